@@ -1,0 +1,80 @@
+//! ECS, Fargate and EKS Pod Identity.
+
+use super::{Keys, keys_from};
+use crate::{
+    Environment, Error, HttpRequest, Secret, SubjectRequest,
+    providers::{Result, required, trimmed},
+};
+
+pub(super) const RELATIVE_URI: &str = "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI";
+pub(super) const FULL_URI: &str = "AWS_CONTAINER_CREDENTIALS_FULL_URI";
+const AGENTS: [&str; 3] = ["169.254.170.2", "169.254.170.23", "[fd00:ec2::23]"];
+
+pub(super) async fn keys(request: &SubjectRequest) -> Result<Keys> {
+    let environment = request.environment();
+    let mut call = endpoint(environment)?;
+    let authorization = match environment.path("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE") {
+        Some(path) => {
+            Some(trimmed(&request.read_file(&path).await?).map_err(|error| error.context(path.display()))?)
+        }
+        None => environment.get("AWS_CONTAINER_AUTHORIZATION_TOKEN").map(Secret::from),
+    };
+    if let Some(authorization) = authorization {
+        call = call.secret_header("authorization", &authorization)?;
+    }
+    request.send(&call).await?.json(keys_from)
+}
+
+fn endpoint(environment: &Environment) -> Result<HttpRequest> {
+    if let Some(path) = environment.get(RELATIVE_URI) {
+        // Without the slash, the text could extend the host name.
+        return match path.starts_with('/') {
+            true => HttpRequest::get(&format!("http://169.254.170.2{path}")),
+            false => Err(Error::new(format_args!("{RELATIVE_URI} must start with a slash"))),
+        };
+    }
+    let call = HttpRequest::get(&required(environment, FULL_URI)?);
+    call.and_then(|call| {
+        if AGENTS.contains(&call.url().host_str().unwrap_or_default()) {
+            Ok(call)
+        } else {
+            call.require_https()
+        }
+    })
+    .map_err(|error| error.context(FULL_URI))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn address(variables: &[(&str, &str)]) -> Option<String> {
+        endpoint(&variables.iter().copied().collect()).ok().map(|call| call.to_string())
+    }
+
+    #[test]
+    fn the_relative_uri_wins_unless_it_is_empty() {
+        assert_eq!(
+            address(&[(RELATIVE_URI, "/v2/x"), (FULL_URI, "https://a.example/")]).unwrap(),
+            "http://169.254.170.2/v2/x"
+        );
+        assert_eq!(
+            address(&[(RELATIVE_URI, ""), (FULL_URI, "https://a.example/")]).unwrap(),
+            "https://a.example/"
+        );
+        assert_eq!(address(&[(RELATIVE_URI, ".a.example/")]), None);
+    }
+
+    #[test]
+    fn plain_http_goes_only_to_the_agents() {
+        for (host, allowed) in [
+            ("169.254.170.23", true),
+            ("[fd00:ec2::23]", true),
+            ("localhost:80", true),
+            ("169.254.169.254", false),
+            ("a.example", false),
+        ] {
+            assert_eq!(address(&[(FULL_URI, &format!("http://{host}/"))]).is_some(), allowed, "{host}");
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! AKS workload identity: the pod's Kubernetes token, traded at Entra ID.
+
+use super::{AzureIdentity, Wanted};
+use crate::{
+    Error, HttpRequest, Secret, SubjectRequest,
+    providers::{Result, required, trimmed},
+};
+
+pub(super) const TOKEN_FILE: &str = "AZURE_FEDERATED_TOKEN_FILE";
+const AUTHORITY: &str = "AZURE_AUTHORITY_HOST";
+
+pub(super) async fn token(request: &SubjectRequest, wanted: &Wanted<'_>) -> Result<Secret> {
+    let environment = request.environment();
+    let annotate = |error: Error| {
+        error.with_fix(
+            "annotate the pod's service account with azure.workload.identity/client-id, and restart the pod",
+        )
+    };
+    let client_id = match wanted.identity {
+        Some(AzureIdentity::ClientId(id)) => id.clone(),
+        Some(_) => {
+            return Err(Error::new("it selects an identity by client id only").with_fix("use `client_id`"));
+        }
+        None => required(environment, "AZURE_CLIENT_ID").map_err(annotate)?,
+    };
+    let tenant = required(environment, "AZURE_TENANT_ID")?;
+    if !tenant.starts_with(|c: char| c.is_ascii_alphanumeric())
+        || !tenant.chars().all(|c| c.is_ascii_alphanumeric() || "-.".contains(c))
+    {
+        return Err(Error::new("AZURE_TENANT_ID is neither a tenant's id nor its domain"));
+    }
+    let path = required(environment, TOKEN_FILE)?;
+    let assertion = trimmed(&request.read_file(&path).await?).map_err(|error| error.context(&path))?;
+
+    let authority = environment.get(AUTHORITY).unwrap_or_else(|| "login.microsoftonline.com".to_owned());
+    let scheme = if authority.contains("://") { "" } else { "https://" };
+    let call =
+        HttpRequest::post(&format!("{scheme}{}/{tenant}/oauth2/v2.0/token", authority.trim_end_matches('/')));
+    let fields = [
+        ("grant_type", "client_credentials"),
+        ("client_id", &client_id),
+        ("scope", &format!("{}/.default", wanted.resource.trim_end_matches("/.default"))),
+        ("client_assertion_type", "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"),
+    ];
+    let call = call.and_then(HttpRequest::require_https).map_err(|error| error.context(AUTHORITY))?;
+    request
+        .send(&call.form(&fields, &[("client_assertion", &assertion)])?)
+        .await?
+        .json(|reply| reply.secret("access_token"))
+}

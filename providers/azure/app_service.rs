@@ -1,0 +1,63 @@
+//! App Service, Functions and Container Apps.
+
+use super::{AzureIdentity, Wanted};
+use crate::{
+    Error, HttpRequest, Secret, SubjectRequest,
+    providers::{Result, required},
+};
+
+pub(super) async fn token(request: &SubjectRequest, wanted: &Wanted<'_>) -> Result<Secret> {
+    let selector = wanted.identity.map(|identity| match identity {
+        AzureIdentity::ResourceId(id) => ("mi_res_id", id.as_str()),
+        other => other.parameter(),
+    });
+    let version = Version {
+        number: "2019-08-01",
+        endpoint: "IDENTITY_ENDPOINT",
+        secret: "IDENTITY_HEADER",
+        header: "x-identity-header",
+    };
+    version.ask(request, wanted.resource, selector).await
+}
+
+/// Linux Consumption plans still have only this version.
+pub(super) async fn old_token(request: &SubjectRequest, wanted: &Wanted<'_>) -> Result<Secret> {
+    let selector = match wanted.identity {
+        None => None,
+        Some(AzureIdentity::ClientId(id)) => Some(("clientid", id.as_str())),
+        Some(_) => {
+            return Err(
+                Error::new("this host selects an identity by client id only").with_fix("use `client_id`")
+            );
+        }
+    };
+    Version { number: "2017-09-01", endpoint: "MSI_ENDPOINT", secret: "MSI_SECRET", header: "secret" }
+        .ask(request, wanted.resource, selector)
+        .await
+}
+
+struct Version {
+    number: &'static str,
+    endpoint: &'static str,
+    secret: &'static str,
+    header: &'static str,
+}
+
+impl Version {
+    async fn ask(
+        &self,
+        request: &SubjectRequest,
+        resource: &str,
+        selector: Option<(&str, &str)>,
+    ) -> Result<Secret> {
+        let secret = required(request.environment(), self.secret)
+            .map_err(|error| error.with_evidence(format_args!("{} is set", self.endpoint)))?;
+        let call = HttpRequest::get(&required(request.environment(), self.endpoint)?)
+            .map_err(|error| error.context(self.endpoint))?;
+        let query = [("api-version", self.number), ("resource", resource)].into_iter().chain(selector);
+        let call = query
+            .fold(call, |call, (name, value)| call.query(name, value))
+            .secret_header(self.header, &secret.into())?;
+        request.send(&call.direct()).await?.json(|reply| reply.secret("access_token"))
+    }
+}

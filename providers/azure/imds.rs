@@ -1,0 +1,51 @@
+//! VMs and scale sets.
+
+use std::time::Duration;
+
+use super::Wanted;
+use crate::{Environment, HttpRequest, HttpResponse, Retry, Secret, SubjectRequest, providers::Result};
+
+/// IMDS answers 410 for up to this long while it is being upgraded.
+pub(super) const LONGEST_UPGRADE: Duration = Duration::from_secs(70);
+
+pub(super) async fn token(
+    request: &SubjectRequest,
+    wanted: &Wanted<'_>,
+    from_file: Option<&HttpRequest>,
+) -> Result<Secret> {
+    let call = match from_file {
+        Some(call) => call.clone(),
+        None => default_request(request.environment())?,
+    };
+    let call = wanted.add_to(call).header("metadata", "true")?.direct().retry_replies(azures_rule);
+    let response = request.send(&call).await.map_err(|error| {
+        error.with_evidence(
+            "only Azure VMs have this service, and no variable names another kind of Azure host",
+        )
+    })?;
+    response.json(|reply| reply.secret("access_token"))
+}
+
+fn default_request(environment: &Environment) -> Result<HttpRequest> {
+    const VARIABLE: &str = "AZURE_POD_IDENTITY_AUTHORITY_HOST";
+    let base = environment.get(VARIABLE).unwrap_or_else(|| "http://169.254.169.254".to_owned());
+    HttpRequest::get(&format!(
+        "{}/metadata/identity/oauth2/token?api-version=2018-02-01",
+        base.trim_end_matches('/')
+    ))
+    .map_err(|error| error.context(VARIABLE))
+}
+
+/// Azure's published schedule. A 404 means that the identity is still being set up.
+fn azures_rule(response: &HttpResponse, attempts: u32) -> Retry {
+    let waits: &[u64] = match response.status().as_u16() {
+        404 | 408 | 429 => &[0, 2, 6, 14],
+        500.. => &[1, 2, 6, 14],
+        410 => &[1, 2, 6, 14, 30, 20],
+        _ => &[],
+    };
+    match waits.get(attempts.saturating_sub(1) as usize) {
+        Some(&seconds) => Retry::After(Duration::from_secs(seconds).mul_f64(1.0 + fastrand::f64() / 10.0)),
+        None => Retry::No,
+    }
+}

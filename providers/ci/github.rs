@@ -1,0 +1,48 @@
+use crate::{
+    Environment, Error, ExternalIdp, HttpRequest, ProviderError, SubjectRequest, SubjectToken,
+    providers::required,
+};
+
+const NAME: &str = "GitHub Actions";
+const URL: &str = "ACTIONS_ID_TOKEN_REQUEST_URL";
+
+/// The OIDC token of a GitHub Actions job, which needs the permission `id-token: write`.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct GitHubActions {
+    audience: Option<String>,
+}
+
+impl GitHubActions {
+    /// The token's audience. The default is the Google provider's own name.
+    pub fn audience(mut self, audience: impl Into<String>) -> Self {
+        self.audience = Some(audience.into());
+        self
+    }
+}
+
+impl ExternalIdp for GitHubActions {
+    async fn subject_token(&self, request: &SubjectRequest) -> Result<SubjectToken, ProviderError> {
+        let permit = |error: Error| {
+            error.with_fix(
+                "give the job `permissions: id-token: write`; pull requests from forks never get it",
+            )
+        };
+        let url = required(request.environment(), URL).map_err(permit)?;
+        let bearer =
+            required(request.environment(), "ACTIONS_ID_TOKEN_REQUEST_TOKEN").map_err(permit)?.into();
+        let audience = self.audience.clone().unwrap_or_else(|| request.token_audience());
+        let call = HttpRequest::get(&url)
+            .and_then(HttpRequest::require_https)
+            .map_err(|error| error.context(URL))?;
+        let token = request
+            .send(&call.query("audience", &audience).bearer(&bearer)?)
+            .await?
+            .json(|reply| reply.secret("value"))?;
+        Ok(SubjectToken::jwt(token).with_origin(NAME))
+    }
+
+    fn describe(&self, _: &Environment) -> String {
+        NAME.to_owned()
+    }
+}

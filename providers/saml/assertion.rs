@@ -1,0 +1,118 @@
+//! What a response or assertion says.
+
+use std::time::SystemTime;
+
+use super::xml::Element;
+use crate::{
+    Claims, Error,
+    providers::{Result, from_epoch},
+};
+
+pub(crate) const SAML: &str = "urn:oasis:names:tc:SAML:2.0:assertion";
+const PROTOCOL: &str = "urn:oasis:names:tc:SAML:2.0:protocol";
+const SUCCESS: &str = "urn:oasis:names:tc:SAML:2.0:status:Success";
+
+pub(crate) fn claims(root: &Element) -> Result<Claims> {
+    let assertion = assertion(root)?;
+    let text = |element: &Element| element.text().to_owned();
+    let time =
+        |path: &[&str], attribute| assertion.find(SAML, path)?.attribute(attribute).and_then(parse_time);
+    let restrictions =
+        assertion.all(SAML, "Conditions").flat_map(|conditions| conditions.all(SAML, "AudienceRestriction"));
+    let ends = [
+        time(&["Conditions"], "NotOnOrAfter"),
+        time(&["Subject", "SubjectConfirmation", "SubjectConfirmationData"], "NotOnOrAfter"),
+        time(&["AuthnStatement"], "SessionNotOnOrAfter"),
+    ];
+    let mut claims = Claims::default();
+    claims.issuer = assertion.find(SAML, &["Issuer"]).or(root.find(SAML, &["Issuer"])).map(text);
+    claims.subject = assertion.find(SAML, &["Subject", "NameID"]).map(text);
+    claims.audiences.extend(restrictions.flat_map(|restriction| restriction.all(SAML, "Audience")).map(text));
+    claims.issued_at = time(&["Conditions"], "NotBefore").or(time(&[], "IssueInstant"));
+    claims.expires_at = ends.into_iter().flatten().min();
+    Ok(claims)
+}
+
+/// The one assertion, which may be an encrypted one.
+pub(crate) fn assertion(root: &Element) -> Result<&Element> {
+    let is_assertion =
+        |element: &&Element| element.is(SAML, "Assertion") || element.is(SAML, "EncryptedAssertion");
+    if is_assertion(&root) {
+        return Ok(root);
+    }
+    if root.is("urn:oasis:names:tc:SAML:1.0:assertion", "Assertion") {
+        return Err(Error::new("this is SAML 1.1").with_fix("have the identity provider issue SAML 2.0"));
+    }
+    if !root.is(PROTOCOL, "Response") {
+        return Err(Error::new("the XML is neither a SAML 2.0 Response nor an Assertion"));
+    }
+    let code = |path: &[&str]| root.find(PROTOCOL, path)?.attribute("Value");
+    if let Some(status) = code(&["Status", "StatusCode"]).filter(|status| *status != SUCCESS) {
+        let details = [
+            code(&["Status", "StatusCode", "StatusCode"]),
+            root.find(PROTOCOL, &["Status", "StatusMessage"]).map(Element::text),
+        ];
+        let said: Vec<_> = [status].into_iter().chain(details.into_iter().flatten()).collect();
+        return Err(Error::new(format_args!(
+            "the identity provider refused the sign-in: {}",
+            said.join(", ")
+        )));
+    }
+    match root.children.iter().filter(is_assertion).collect::<Vec<_>>()[..] {
+        [only] => Ok(only),
+        ref found => Err(Error::new(format_args!(
+            "the response holds {} assertions, and Google takes exactly one",
+            found.len()
+        ))),
+    }
+}
+
+/// SAML's times are in UTC, whether or not they say so.
+fn parse_time(text: &str) -> Option<SystemTime> {
+    let time: jiff::Timestamp = text.parse().or_else(|_| format!("{text}Z").parse()).ok()?;
+    from_epoch(time.as_second())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::xml, *};
+
+    const RESPONSE: &str = include_str!("../../fixtures/saml/response.xml");
+
+    fn read(text: &str) -> Result<Claims> {
+        claims(&xml::parse(text)?)
+    }
+
+    #[test]
+    fn reads_by_namespace_and_takes_the_earliest_end() {
+        let claims = read(RESPONSE).unwrap();
+        assert_eq!(
+            (claims.issuer.as_deref(), claims.subject.as_deref()),
+            (Some("https://idp.example"), Some("R&D\\batch"))
+        );
+        assert_eq!(
+            claims.audiences,
+            [
+                "https://iam.googleapis.com/projects/123456789012/locations/global/workloadIdentityPools/pool/providers/idp"
+            ]
+        );
+        assert_eq!(claims.expires_at, parse_time("2030-01-01T00:05:00"));
+        assert!(read(&RESPONSE.replace(SAML, "urn:other")).unwrap_err().message().contains("0 assertions"));
+    }
+
+    #[test]
+    fn a_failed_sign_in_gives_its_status() {
+        assert!(
+            read(&RESPONSE.replace("status:Success", "status:Responder"))
+                .unwrap_err()
+                .message()
+                .ends_with("status:Responder")
+        );
+    }
+
+    #[test]
+    fn an_encrypted_assertion_passes_with_only_its_issuer_known() {
+        let claims = read(include_str!("../../fixtures/saml/encrypted.xml")).unwrap();
+        assert_eq!((claims.issuer.as_deref(), claims.subject), (Some("https://idp.example"), None));
+    }
+}

@@ -1,0 +1,255 @@
+//! Google's contract for programs that print a token (AIP-4117).
+
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+    process::{ExitStatus, Stdio},
+    time::{Duration, SystemTime},
+};
+
+use tokio::{io::AsyncReadExt, process::Command};
+use zeroize::Zeroizing;
+
+use crate::{
+    Error, JsonObject, SIZE_LIMIT, Secret, SubjectRequest, TokenType,
+    providers::{Result, from_epoch},
+};
+
+const CONSENT: &str = "GOOGLE_EXTERNAL_ACCOUNT_ALLOW_EXECUTABLES";
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+/// A daemon that the program started may keep its output open for good.
+const DRAIN: Duration = Duration::from_millis(250);
+
+/// A program that prints a token as Google's version 1 reply. It converts into a
+/// [`TokenSource`](super::TokenSource).
+///
+/// It runs only if `GOOGLE_EXTERNAL_ACCOUNT_ALLOW_EXECUTABLES` is `1`, with no shell and no input.
+/// Its standard error is discarded, since we cannot tell what in it is secret.
+#[derive(Clone)]
+#[must_use]
+pub struct Executable {
+    path: PathBuf,
+    arguments: Vec<String>,
+    timeout: Duration,
+    output_file: Option<PathBuf>,
+}
+
+pub(super) struct Reply {
+    pub(super) token: Secret,
+    pub(super) token_type: TokenType,
+    pub(super) expires_at: Option<SystemTime>,
+}
+
+enum Answer {
+    Token(Reply),
+    Failure(Error),
+}
+
+impl Executable {
+    /// Splits `command` into words, honouring quotes. The first must be an absolute path.
+    pub fn new(command: &str) -> Result<Self> {
+        let mut words = split(command, cfg!(windows))
+            .ok_or_else(|| Error::new("a quote in it is not closed"))?
+            .into_iter();
+        match words.next().map(PathBuf::from).filter(|path| path.is_absolute()) {
+            Some(path) => {
+                Ok(Self { path, arguments: words.collect(), timeout: DEFAULT_TIMEOUT, output_file: None })
+            }
+            None => Err(Error::new("it must start with the program's absolute path")),
+        }
+    }
+
+    /// How long the program may run. The default is 30 s.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// A file in which the program keeps its last reply. While that is valid, the program is not run.
+    pub fn output_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.output_file = Some(path.into());
+        self
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn time_allowed(&self) -> Duration {
+        self.timeout
+    }
+
+    pub(super) async fn reply(&self, request: &SubjectRequest, expected: TokenType) -> Result<Reply> {
+        if request.environment().get(CONSENT).as_deref() != Some("1") {
+            return Err(Error::new("running a program needs your consent")
+                .with_fix(format_args!("if you trust the credential file, set {CONSENT}=1")));
+        }
+        if let Some(reply) = self.saved_reply(request).await? {
+            return Ok(reply);
+        }
+        let running = tokio::time::timeout(self.timeout, self.run(request, expected)).await;
+        let (status, output) = running.map_err(|_| {
+            Error::new(format_args!("it did not end within {} ms", self.timeout.as_millis()))
+                .with_fix("raise `timeout_millis`")
+        })??;
+        match self.parse(&output) {
+            Ok(Answer::Failure(error)) => Err(error),
+            _ if !status.success() => Err(Error::new(format_args!("it failed ({status})"))
+                .with_fix("run it by hand to see its messages")),
+            Err(error) => Err(error.context("its output")),
+            Ok(Answer::Token(reply)) if reply.has_expired(request) => {
+                Err(Error::new("the token that it gave has expired"))
+            }
+            Ok(Answer::Token(reply)) => Ok(reply),
+        }
+    }
+
+    async fn saved_reply(&self, request: &SubjectRequest) -> Result<Option<Reply>> {
+        let Some(path) = self.output_file.as_ref().filter(|path| path.exists()) else { return Ok(None) };
+        let text = request.read_file(path).await?;
+        if text.expose().trim().is_empty() {
+            return Ok(None);
+        }
+        Ok(
+            match self
+                .parse(&text)
+                .map_err(|error| error.context(path.display()).with_fix("delete that file"))?
+            {
+                Answer::Token(reply) if !reply.has_expired(request) => Some(reply),
+                _ => None,
+            },
+        )
+    }
+
+    async fn run(&self, request: &SubjectRequest, expected: TokenType) -> Result<(ExitStatus, Secret)> {
+        let mut command = Command::new(&self.path);
+        command.args(&self.arguments).env_clear().envs(request.environment().vars());
+        for (name, value) in [
+            ("AUDIENCE", Some(request.audience().as_ref())),
+            ("TOKEN_TYPE", Some(request.token_type().unwrap_or(expected).urn().as_ref())),
+            ("INTERACTIVE", Some("0".as_ref())),
+            ("IMPERSONATED_EMAIL", request.service_account().map(AsRef::as_ref)),
+            ("OUTPUT_FILE", self.output_file.as_deref().map(Path::as_os_str)),
+        ] {
+            let name = format!("GOOGLE_EXTERNAL_ACCOUNT_{name}");
+            match value {
+                Some(value) => command.env(name, value),
+                None => command.env_remove(name),
+            };
+        }
+        let failed = |cause| Error::new(format_args!("it cannot be run: {cause}"));
+        let mut child = command
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .kill_on_drop(true)
+            .spawn()
+            .map_err(failed)?;
+        let mut stdout = child
+            .stdout
+            .take()
+            .ok_or_else(|| Error::new("its output cannot be read"))?
+            .take(SIZE_LIMIT as u64 + 1);
+        let mut output = Zeroizing::new(Vec::with_capacity(16 << 10));
+        let exited = async {
+            child.wait().await?;
+            tokio::time::sleep(DRAIN).await;
+            Ok(0)
+        };
+        tokio::select! {
+            biased;
+            read = stdout.read_to_end(&mut output) => read,
+            exited = exited => exited,
+        }
+        .map_err(failed)?;
+        // Before waiting: a program that is past the limit may never end.
+        let output = Secret::decode(&output).map_err(|error| error.context("its output"))?;
+        Ok((child.wait().await.map_err(failed)?, output))
+    }
+
+    fn parse(&self, text: &Secret) -> Result<Answer> {
+        let reply = JsonObject::parse(text.expose())?;
+        if reply.integer("version")? != Some(1) {
+            return Err(Error::new("`version` must be 1"));
+        }
+        if !reply.boolean("success")?.ok_or_else(|| Error::new("`success` is missing"))? {
+            let (code, message) = (reply.secret("code")?, reply.secret("message")?);
+            return Ok(Answer::Failure(Error::new(format_args!(
+                "it reported the failure {}: {}",
+                code.expose(),
+                message.expose()
+            ))));
+        }
+        let (token_type, field) = match reply.secret("token_type")?.expose().parse() {
+            Ok(kind @ (TokenType::Jwt | TokenType::IdToken)) => (kind, "id_token"),
+            Ok(kind @ TokenType::Saml2) => (kind, "saml_response"),
+            _ => return Err(Error::new("`token_type` must be the URN of jwt, id_token or saml2")),
+        };
+        let expires_at = match reply.integer("expiration_time")? {
+            Some(seconds) => {
+                Some(from_epoch(seconds).ok_or_else(|| Error::new("`expiration_time` is out of range"))?)
+            }
+            None if self.output_file.is_some() => {
+                return Err(Error::new("`expiration_time` is missing, and `output_file` needs it"));
+            }
+            None => None,
+        };
+        Ok(Answer::Token(Reply { token: reply.secret(field)?, token_type, expires_at }))
+    }
+}
+
+impl Reply {
+    fn has_expired(&self, request: &SubjectRequest) -> bool {
+        self.expires_at.is_some_and(|end| end <= request.now())
+    }
+}
+
+/// POSIX quoting, except that `#` starts no comment, and that on Windows `\` separates folders.
+fn split(command: &str, backslash_is_text: bool) -> Option<Vec<String>> {
+    // Unicode sets these two aside for a program's inner use.
+    const HASH: &str = "\u{fdd0}";
+    const BACKSLASH: &str = "\u{fdd1}";
+    let masked = command.replace('#', HASH).replace('\\', if backslash_is_text { BACKSLASH } else { "\\" });
+    Some(shlex::split(&masked)?.iter().map(|word| word.replace(HASH, "#").replace(BACKSLASH, "\\")).collect())
+}
+
+// The arguments may hold a secret.
+impl fmt::Debug for Executable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Executable").field("path", &self.path).finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn windows_paths_and_hashes_stay_text() {
+        assert_eq!(
+            split(r#""C:\Program Files\get.exe" --build #7"#, true).unwrap(),
+            [r"C:\Program Files\get.exe", "--build", "#7"]
+        );
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
+        #[test]
+        fn quoted_words_come_back_whole(words in prop::collection::vec("[ -~é]*", 0..5)) {
+            prop_assert_eq!(split(&shlex::try_join(words.iter().map(String::as_str)).unwrap(), false), Some(words));
+        }
+
+        #[test]
+        fn a_reply_gives_its_token_whatever_its_expiry(token in "[a-z.]{1,20}", expiry: i64) {
+            let program = Executable { path: PathBuf::new(), arguments: vec![], timeout: DEFAULT_TIMEOUT, output_file: None };
+            let reply = serde_json::json!({"version": "1", "success": true, "token_type": TokenType::Jwt.urn(), "id_token": token, "expiration_time": expiry});
+            match program.parse(&reply.to_string().into()) {
+                Ok(Answer::Token(reply)) => prop_assert_eq!(reply.token.expose(), token),
+                other => prop_assert!(other.is_err_and(|error| error.message().contains("out of range"))),
+            }
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Where a ready-made token, or a secret, is read from.
+
+mod executable;
+mod secret;
+
+use std::{fmt, path::PathBuf, time::Duration};
+
+pub use executable::Executable;
+pub use secret::SecretSource;
+
+use super::{Result, required, trimmed};
+use crate::{Error, HttpRequest, JsonObject, Secret, SubjectRequest, SubjectToken, TokenType};
+
+/// Where [`Oidc`](super::Oidc) and `Saml` get a token. It is read anew for every exchange, so
+/// rotation needs no restart.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct TokenSource {
+    place: Place,
+    json_field: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+enum Place {
+    File(PathBuf),
+    Variable(String),
+    Http(Box<HttpRequest>),
+    Executable(Executable),
+}
+
+impl TokenSource {
+    /// A file, such as a projected Kubernetes token.
+    pub fn file(path: impl Into<PathBuf>) -> Self {
+        Self::at(Place::File(path.into()))
+    }
+
+    /// An environment variable, as GitLab sets.
+    pub fn env(name: impl Into<String>) -> Self {
+        Self::at(Place::Variable(name.into()))
+    }
+
+    /// The reply to a request.
+    pub fn http(request: HttpRequest) -> Self {
+        Self::at(Place::Http(request.into()))
+    }
+
+    /// Takes the token from this top-level field of a JSON object, rather than the whole text.
+    pub fn json_field(mut self, name: impl Into<String>) -> Self {
+        self.json_field = Some(name.into());
+        self
+    }
+
+    fn at(place: Place) -> Self {
+        Self { place, json_field: None }
+    }
+
+    pub(super) fn extra_time(&self) -> Duration {
+        match &self.place {
+            Place::Executable(program) => program.time_allowed(),
+            _ => Duration::ZERO,
+        }
+    }
+
+    /// The token as it was found. `expected` is its type unless an executable says otherwise.
+    pub(super) async fn read(&self, request: &SubjectRequest, expected: TokenType) -> Result<SubjectToken> {
+        let (text, token_type, expiry) = match &self.place {
+            Place::File(path) => (request.read_file(path).await?, expected, None),
+            Place::Variable(name) => (required(request.environment(), name)?.into(), expected, None),
+            Place::Http(call) => (request.send(call).await?.text()?, expected, None),
+            Place::Executable(program) => {
+                let reply = program.reply(request, expected).await.map_err(|error| error.context(self))?;
+                // The contract has no type for a signed AWS request, so one travels as a "JWT".
+                let token_type = if expected == TokenType::Aws4Request { expected } else { reply.token_type };
+                (reply.token, token_type, reply.expires_at)
+            }
+        };
+        let token = SubjectToken::new(
+            token_type,
+            self.extract(&text, token_type).map_err(|error| error.context(self))?,
+        )
+        .with_origin(self);
+        Ok(match expiry.filter(|_| token.claims().expires_at.is_none()) {
+            Some(expiry) => token.with_expiry(expiry),
+            None => token,
+        })
+    }
+
+    fn extract(&self, text: &Secret, token_type: TokenType) -> Result<Secret> {
+        let token = match &self.json_field {
+            Some(field) => trimmed(&JsonObject::parse(text.expose())?.secret(field)?)?,
+            None => trimmed(text)?,
+        };
+        // Sent as it is, the object could hand Google a refresh token along with the rest.
+        if token.expose().starts_with('{') {
+            return Err(Error::new("it holds JSON where a token was expected")
+                .with_fix(r#"name the token's field in the source: "format": {"type": "json", "subject_token_field_name": "..."}"#));
+        }
+        if !token_type.is_jwt() {
+            return Ok(token);
+        }
+        // `jq` without -r leaves quotes, and PowerShell wraps long lines. A JWT has neither.
+        let joined =
+            Secret::from(token.expose().trim_matches('"').lines().map(str::trim).collect::<String>());
+        match joined.expose().matches('.').count() {
+            2 => Ok(joined),
+            _ if token.expose().contains('\n') => {
+                Err(Error::new("it holds several lines, and they do not make one JWT")
+                    .with_fix("keep only the token in it"))
+            }
+            _ => Ok(token),
+        }
+    }
+}
+
+impl From<Executable> for TokenSource {
+    fn from(executable: Executable) -> Self {
+        Self::at(Place::Executable(executable))
+    }
+}
+
+impl fmt::Display for TokenSource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.place {
+            Place::File(path) => write!(f, "the file {}", path.display()),
+            Place::Variable(name) => write!(f, "the variable {name}"),
+            Place::Http(request) => write!(f, "the URL {request}"),
+            Place::Executable(program) => write!(f, "the program {}", program.path().display()),
+        }
+    }
+}

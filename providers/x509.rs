@@ -1,0 +1,126 @@
+//! X.509 federation: the certificate chain is the subject token, and mutual TLS proves its key.
+
+use std::path::PathBuf;
+
+use x509_parser::prelude::{FromDer, X509Certificate};
+
+use super::{Result, base64, from_epoch};
+use crate::{
+    Claims, ClientCertificate, Environment, Error, ExternalIdp, JsonObject, ProviderError, SubjectRequest,
+    SubjectToken, TokenType,
+};
+
+/// A client certificate from your own CA. The files are read anew for every exchange, so rotation
+/// needs no restart.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct X509 {
+    files: Files,
+    trust_chain: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug)]
+enum Files {
+    Given { certificate: PathBuf, key: PathBuf },
+    Config(Option<PathBuf>),
+}
+
+impl X509 {
+    /// Takes the PEM files of the certificate and of its unencrypted key.
+    pub fn new(certificate: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
+        Self { files: Files::Given { certificate: certificate.into(), key: key.into() }, trust_chain: None }
+    }
+
+    /// Takes the two paths from a certificate configuration as gcloud writes it.
+    pub fn from_config(path: impl Into<PathBuf>) -> Self {
+        Self { files: Files::Config(Some(path.into())), trust_chain: None }
+    }
+
+    /// Uses the configuration that `GOOGLE_API_CERTIFICATE_CONFIG` names, or else gcloud's own.
+    pub fn from_default_config() -> Self {
+        Self { files: Files::Config(None), trust_chain: None }
+    }
+
+    /// A PEM file of the intermediate certificates, from the leaf's issuer up.
+    pub fn trust_chain(mut self, path: impl Into<PathBuf>) -> Self {
+        self.trust_chain = Some(path.into());
+        self
+    }
+
+    async fn paths(&self, request: &SubjectRequest) -> Result<(PathBuf, PathBuf)> {
+        let config = match &self.files {
+            Files::Given { certificate, key } => return Ok((certificate.clone(), key.clone())),
+            Files::Config(path) => path.clone().or_else(|| default_config(request.environment())),
+        };
+        let config = config.ok_or_else(|| {
+            Error::new("there is no certificate configuration").with_fix("set GOOGLE_API_CERTIFICATE_CONFIG")
+        })?;
+        let parse = |text: &str| {
+            let workload = JsonObject::parse(text)?
+                .object("cert_configs")?
+                .map(|configs| configs.object("workload"))
+                .transpose()?
+                .flatten();
+            let workload = workload.ok_or_else(|| Error::new("`cert_configs.workload` is missing"))?;
+            let path = |name| workload.secret(name).map(|path| PathBuf::from(path.expose().trim()));
+            Ok((path("cert_path")?, path("key_path")?))
+        };
+        parse(request.read_file(&config).await?.expose())
+            .map_err(|error: Error| error.context(config.display()))
+    }
+
+    async fn fetch(&self, request: &SubjectRequest) -> Result<SubjectToken> {
+        let (certificate_path, key_path) = self.paths(request).await?;
+        let mut chain = request.read_file(&certificate_path).await?.expose().to_owned();
+        if let Some(path) = &self.trust_chain {
+            let intermediates = request.read_file(path).await?;
+            if !intermediates.expose().contains("-----BEGIN CERTIFICATE-----") {
+                return Err(Error::new(format_args!("{} holds no PEM certificate", path.display())));
+            }
+            chain = [&chain, intermediates.expose()].join("\n");
+        }
+        let chain = crate::Secret::from(chain);
+        let certificate = ClientCertificate::from_pem(chain.expose(), &request.read_file(&key_path).await?);
+        let certificate = certificate.map_err(|error| {
+            error.context(format_args!("{} with {}", certificate_path.display(), key_path.display()))
+        })?;
+        let token = serde_json::Value::from_iter(certificate.chain().map(base64)).to_string();
+        let claims = certificate.chain().next().and_then(claims).unwrap_or_default();
+        let token = SubjectToken::new(TokenType::Mtls, token)
+            .with_claims(claims)
+            .with_client_certificate(certificate);
+        Ok(token.with_origin(format_args!("the file {}", certificate_path.display())))
+    }
+}
+
+fn default_config(environment: &Environment) -> Option<PathBuf> {
+    environment
+        .path("GOOGLE_API_CERTIFICATE_CONFIG")
+        .or_else(|| Some(environment.gcloud_folder()?.join("certificate_config.json")))
+}
+
+fn claims(leaf: &[u8]) -> Option<Claims> {
+    let (_, leaf) = X509Certificate::from_der(leaf).ok()?;
+    let mut claims = Claims::default();
+    claims.issuer = Some(leaf.issuer().to_string());
+    claims.subject = leaf.subject().iter_common_name().find_map(|name| name.as_str().ok()).map(str::to_owned);
+    claims.issued_at = from_epoch(leaf.validity().not_before.timestamp());
+    claims.expires_at = from_epoch(leaf.validity().not_after.timestamp());
+    Some(claims)
+}
+
+impl ExternalIdp for X509 {
+    async fn subject_token(&self, request: &SubjectRequest) -> Result<SubjectToken, ProviderError> {
+        Ok(self.fetch(request).await?)
+    }
+
+    fn describe(&self, environment: &Environment) -> String {
+        match &self.files {
+            Files::Given { certificate, .. } => format!("the X.509 certificate {}", certificate.display()),
+            Files::Config(path) => match path.clone().or_else(|| default_config(environment)) {
+                Some(config) => format!("the X.509 certificate that {} names", config.display()),
+                None => "an X.509 certificate".to_owned(),
+            },
+        }
+    }
+}

@@ -1,0 +1,35 @@
+use google_cloud_auth::{
+    credentials::{CacheableResource, CredentialsProvider, EntityTag},
+    errors::CredentialsError,
+};
+use http::{Extensions, HeaderMap};
+
+use crate::{Credentials, TokenRequest};
+
+/// Credentials for `with_credentials` on any client of Google's own Rust SDK.
+pub fn google_cloud_auth(
+    credentials: Credentials,
+    request: TokenRequest,
+) -> google_cloud_auth::credentials::Credentials {
+    Provider { credentials, request }.into()
+}
+
+#[derive(Debug)]
+struct Provider {
+    credentials: Credentials,
+    request: TokenRequest,
+}
+
+impl CredentialsProvider for Provider {
+    /// Never answers "not modified": our headers cost less than that bookkeeping.
+    async fn headers(&self, _: Extensions) -> Result<CacheableResource<HeaderMap>, CredentialsError> {
+        match self.credentials.token(&self.request).await {
+            Ok(token) => Ok(CacheableResource::New { entity_tag: EntityTag::new(), data: token.headers() }),
+            Err(error) => Err(CredentialsError::new(error.is_transient(), error.to_string(), error)),
+        }
+    }
+
+    async fn universe_domain(&self) -> Option<String> {
+        Some(self.credentials.universe_domain().to_owned())
+    }
+}

@@ -1,0 +1,23 @@
+//! [`Credentials`](crate::Credentials) in other crates' terms, each behind the feature of that
+//! crate's name. Those crates' major versions are part of this API.
+
+#[cfg(feature = "google-cloud-auth")]
+mod google_cloud_auth;
+#[cfg(feature = "object-store")]
+mod object_store;
+#[cfg(feature = "reqwest-middleware")]
+mod reqwest_middleware;
+#[cfg(feature = "tower")]
+mod tower;
+
+#[cfg(feature = "google-cloud-auth")]
+pub use self::google_cloud_auth::google_cloud_auth;
+#[cfg(feature = "object-store")]
+pub use self::object_store::object_store;
+#[cfg(feature = "reqwest-middleware")]
+pub use self::reqwest_middleware::AuthMiddleware;
+#[cfg(feature = "tower")]
+pub use self::tower::{AuthLayer, AuthService};
+
+#[cfg(any(feature = "tower", feature = "reqwest-middleware"))]
+mod authorizer;

@@ -1,0 +1,202 @@
+//! Walks the flow one hop at a time and reports on each.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{
+    Credentials,
+    federation::Federation,
+    identity::{Identity, Proof},
+};
+use crate::{
+    Error, SubjectToken, Token,
+    error::Result,
+    google::{Scopes, explain},
+    net::{Operation, Proxies},
+    redact::printable,
+    time::{relative, rfc3339},
+};
+
+/// One step of [`Credentials::diagnose`]. It holds no secret and no control character.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Step {
+    /// `file`, `host`, `subject token`, `STS`, `OAuth` or `impersonation`.
+    pub name: &'static str,
+    /// How it ended.
+    pub outcome: Outcome,
+    /// How long it took.
+    pub elapsed: Duration,
+    /// What was found, as labels and values for people to read.
+    pub facts: Vec<(&'static str, String)>,
+    /// What Google may object to.
+    pub warnings: Vec<String>,
+}
+
+/// How a [`Step`] ended.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// It worked.
+    Passed,
+    /// It was not tried: an earlier step failed, or it needs the network.
+    Skipped,
+    /// It failed.
+    Failed(Error),
+}
+
+impl Step {
+    /// A step that passed, with nothing to report yet.
+    pub fn new(name: &'static str) -> Self {
+        Self {
+            name,
+            outcome: Outcome::Passed,
+            elapsed: Duration::ZERO,
+            facts: Vec::new(),
+            warnings: Vec::new(),
+        }
+    }
+
+    fn note(&mut self, label: &'static str, value: Option<impl ToString>) {
+        self.facts.extend(value.map(|value| (label, printable(&value.to_string()))));
+    }
+
+    async fn run<T>(&mut self, allowed: bool, work: impl Future<Output = Result<T>>) -> Option<T> {
+        if !allowed {
+            self.outcome = Outcome::Skipped;
+            return None;
+        }
+        let started = Instant::now();
+        let result = work.await;
+        self.elapsed = started.elapsed();
+        result.map_err(|error| self.outcome = Outcome::Failed(error)).ok()
+    }
+}
+
+impl Credentials {
+    /// Gets an access token hop by hop, past the cache, and reports on every step.
+    pub async fn diagnose(&self) -> Vec<Step> {
+        self.walk(true).await
+    }
+
+    /// Like [`diagnose`](Self::diagnose), but sends no request and runs no program.
+    pub async fn diagnose_offline(&self) -> Vec<Step> {
+        self.walk(false).await
+    }
+
+    async fn walk(&self, online: bool) -> Vec<Step> {
+        let operation = self.operation();
+        let mut steps = vec![self.file_step(), self.host_step(&operation)];
+        let mut identity = self.minter().identity.clone();
+        let mut go_on = online;
+
+        if let Some(federation) = self.minter().identity.federation() {
+            let (step, subject) = subject_step(&operation, federation, online).await;
+            steps.push(step);
+            match subject {
+                Some(subject) => identity = identity.pinned(&operation.host, &subject),
+                None => go_on = false,
+            }
+        }
+
+        let mut chain: Vec<_> = identity.chain().collect();
+        let mut caller: Option<Token> = None;
+        while let Some(hop) = chain.pop() {
+            let scopes = if chain.is_empty() { &self.minter().scopes } else { &Scopes::default() };
+            let fetch = async {
+                match (hop.impersonation(), &caller) {
+                    (Some(link), Some(caller)) => link.iam.access_token(&operation, caller, scopes).await,
+                    _ => hop.access_token(&operation, scopes).await,
+                }
+            };
+            let mut step = hop_step(hop);
+            caller = step.run(go_on, fetch).await;
+            step.note("scopes", Some(scopes.joined()).filter(|_| chain.is_empty()));
+            step.note(
+                "expires",
+                caller.as_ref().map(|token| relative(token.expires_at(), operation.host.time.wall())),
+            );
+            go_on = caller.is_some();
+            steps.push(step);
+        }
+        steps
+    }
+
+    fn file_step(&self) -> Step {
+        let mut step = Step::new("file");
+        step.note("from", Some(&self.0.about.origin));
+        step.note("provider", self.provider());
+        step.note("account", self.service_account());
+        step.note(
+            "quota project",
+            self.minter().quota_project.as_ref().and_then(|project| project.to_str().ok()),
+        );
+        if self.minter().lifetime.is_some() && self.minter().identity.impersonation().is_none() {
+            step.warnings.push(
+                "a lifetime is set, and access tokens can have one only through impersonation".to_owned(),
+            );
+        }
+        if let Some(Err(flaw)) = self.provider().map(|provider| provider.check()) {
+            step.warnings.push([flaw.message().to_owned(), flaw.fix().join("; ")].join("; "));
+        }
+        step
+    }
+
+    fn host_step(&self, operation: &Operation) -> Step {
+        let environment = &operation.host.environment;
+        let mut step = Step::new("host");
+        step.note(
+            "source",
+            self.minter().identity.federation().map(|federation| federation.source.idp.describe(environment)),
+        );
+        step.note("clock", Some(rfc3339(operation.host.time.wall())));
+        step.note("proxy", Proxies::new(environment).https.map(|proxy| proxy.describe()));
+        step.note("extra CAs", environment.get("SSL_CERT_FILE"));
+        step
+    }
+}
+
+async fn subject_step(
+    operation: &Operation,
+    federation: &Federation,
+    online: bool,
+) -> (Step, Option<SubjectToken>) {
+    let mut step = Step::new("subject token");
+    let Some(subject) =
+        step.run(online || federation.source.is_offline, federation.subject_token(operation)).await
+    else {
+        return (step, None);
+    };
+    let (claims, now) = (subject.claims(), operation.host.time.wall());
+    step.note("type", Some(subject.token_type()));
+    step.note("from", subject.origin());
+    step.note("issuer", claims.issuer.as_ref());
+    step.note("subject", claims.subject.as_ref());
+    step.note("audience", Some(claims.audiences.join(", ")).filter(|audiences| !audiences.is_empty()));
+    step.note("expires", claims.expires_at.map(|end| relative(end, now)));
+    step.warnings = explain::doubts(&federation.sts.provider, &subject, now)
+        .iter()
+        .map(|doubt| printable(doubt))
+        .collect();
+    match explain::expiry(&subject, now) {
+        // Online, STS is the judge.
+        Some(expired) if online => step.warnings.push(expired.message().to_owned()),
+        Some(expired) => step.outcome = Outcome::Failed(expired),
+        None => {}
+    }
+    (step, Some(subject))
+}
+
+fn hop_step(hop: &Identity) -> Step {
+    let (name, endpoint) = match &hop.proof {
+        Proof::Federation(federation) => ("STS", Some(&federation.sts.endpoint)),
+        Proof::Key { .. } => ("OAuth", hop.oauth.as_ref().ok()),
+        Proof::User(login) => ("OAuth", Some(&login.endpoint)),
+        Proof::Impersonation(link) => ("impersonation", Some(&link.iam.endpoint)),
+    };
+    let mut step = Step::new(name);
+    step.note("address", endpoint.map(|endpoint| endpoint.shown()));
+    step.note("account", hop.account());
+    step
+}

@@ -1,0 +1,102 @@
+use crate::{
+    AccessBoundary, Error,
+    error::Result,
+    google::{Scopes, jwt},
+};
+
+/// Which token to get, for [`Credentials::token`](crate::Credentials::token) and the adapters.
+/// Equal requests share a cache entry.
+///
+/// Where a list of scopes is empty, the credentials' own scopes apply.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[must_use]
+pub struct TokenRequest {
+    pub(crate) kind: Kind,
+    pub(crate) boundaries: Vec<AccessBoundary>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Kind {
+    Access { scopes: Scopes, user: Option<String> },
+    Id { audience: String, include_email: bool },
+    SelfSigned(jwt::Target),
+}
+
+impl TokenRequest {
+    /// An access token with the credentials' own scopes.
+    pub fn access_token() -> Self {
+        Self::scoped([""; 0])
+    }
+
+    /// An access token with these scopes.
+    pub fn scoped(scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        Self::of(Kind::Access { scopes: Scopes::new(scopes), user: None })
+    }
+
+    /// An access token of a Google Workspace user, by domain-wide delegation.
+    pub fn delegated(user: impl Into<String>, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        Self::of(Kind::Access { scopes: Scopes::new(scopes), user: Some(user.into()) })
+    }
+
+    /// An ID token, as Cloud Run and Cloud Run functions take.
+    pub fn id_token(audience: impl Into<String>) -> Self {
+        Self::of(Kind::Id { audience: audience.into(), include_email: false })
+    }
+
+    /// An ID token that carries the account's email, as IAP needs.
+    pub fn id_token_with_email(audience: impl Into<String>) -> Self {
+        Self::of(Kind::Id { audience: audience.into(), include_email: true })
+    }
+
+    /// A self-signed JWT for one API, such as `https://pubsub.googleapis.com/`.
+    pub fn jwt_for_audience(audience: impl Into<String>) -> Self {
+        Self::of(Kind::SelfSigned(jwt::Target::Audience(audience.into())))
+    }
+
+    /// A self-signed JWT with scopes, the only form that Cloud Storage takes.
+    pub fn jwt_for_scopes(scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        Self::of(Kind::SelfSigned(jwt::Target::Scopes(Scopes::new(scopes))))
+    }
+
+    /// Narrows an access token. Asking this of another kind of token, or twice, gets an error.
+    pub fn downscoped(mut self, boundary: AccessBoundary) -> Self {
+        self.boundaries.push(boundary);
+        self
+    }
+
+    fn of(kind: Kind) -> Self {
+        Self { kind, boundaries: Vec::new() }
+    }
+
+    /// The kind, unless the request is downscoped.
+    pub(super) fn plain(&self) -> Option<&Kind> {
+        self.boundaries.is_empty().then_some(&self.kind)
+    }
+
+    pub(super) fn check(&self) -> Result<()> {
+        let problem = match &self.kind {
+            _ if self.boundaries.len() > 1 => {
+                "a token can be downscoped only once: put all the rules in one boundary"
+            }
+            Kind::Id { .. } | Kind::SelfSigned(_) if !self.boundaries.is_empty() => {
+                "only access tokens can be downscoped"
+            }
+            Kind::Id { audience, .. } | Kind::SelfSigned(jwt::Target::Audience(audience))
+                if audience.trim().is_empty() =>
+            {
+                "the audience is empty"
+            }
+            Kind::Access { user: Some(user), .. } if !user.contains('@') => {
+                "the user to act as must be an email address"
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::config(problem))
+    }
+}
+
+impl Default for TokenRequest {
+    fn default() -> Self {
+        Self::access_token()
+    }
+}

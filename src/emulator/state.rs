@@ -1,0 +1,166 @@
+//! What the emulated cloud knows.
+
+use std::{
+    collections::{HashMap, HashSet, VecDeque},
+    io,
+    sync::{Mutex, MutexGuard, PoisonError},
+    time::{Duration, SystemTime},
+};
+
+use serde_json::Value;
+
+use super::{
+    Emulator,
+    aws::AwsKey,
+    keys::{IssuerKey, PublicKey, random},
+    pki::Pki,
+};
+
+pub(super) const PROVIDER: &str =
+    "//iam.googleapis.com/projects/123456789012/locations/global/workloadIdentityPools/pool/providers/idp";
+pub(super) const WORKFORCE_PROVIDER: &str =
+    "//iam.googleapis.com/locations/global/workforcePools/staff/providers/idp";
+pub(super) const ISSUER: &str = "https://idp.example";
+pub(super) const CLOUD_PLATFORM: &str = "https://www.googleapis.com/auth/cloud-platform";
+pub(super) const HOUR: u64 = 3600;
+
+/// The services that faults and counts tell apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Service {
+    /// Google's STS.
+    Sts,
+    /// IAM Credentials.
+    Iam,
+    /// Google's OAuth endpoint, and the refresh of workforce logins.
+    OAuth,
+    /// EC2's IMDS, version 2 only.
+    AwsImds,
+    /// AWS's container agent, STS and SSO.
+    Aws,
+    /// Azure's IMDS.
+    AzureImds,
+    /// App Service and Entra ID.
+    Azure,
+    /// The issuer of OIDC, OAuth 2.0, SAML, WS-Trust and CI tokens.
+    Issuer,
+    /// The protected resource.
+    Resource,
+}
+
+/// What happens to one request.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Fault {
+    /// This status, with no body.
+    Status(u16),
+    /// This reply.
+    Reply(http::Response<String>),
+    /// The proper reply, late.
+    Delay(Duration),
+    /// No reply.
+    Hang,
+    /// The connection closes before the reply.
+    Disconnect,
+    /// The connection closes in the middle of the reply.
+    CutShort,
+}
+
+/// What a token stands for.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Grant {
+    /// The identity at the root: an outside subject, a user, or the account of a key or JWT.
+    pub subject: String,
+    /// The service account that it acts as.
+    pub service_account: Option<String>,
+    /// Its scopes.
+    pub scopes: Vec<String>,
+    /// The audience of an ID token or self-signed JWT.
+    pub audience: Option<String>,
+    /// The `options` of the exchange: an access boundary or a user project.
+    pub options: Option<Value>,
+    /// How long it was issued for.
+    pub lifetime: Duration,
+}
+
+pub(super) struct Cloud {
+    pub(super) url: String,
+    pub(super) mutual_tls_url: String,
+    pub(super) issuer_key: IssuerKey,
+    pub(super) pki: Pki,
+    longest_life: u64,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub(super) issuers: HashMap<String, Vec<PublicKey>>,
+    pub(super) bindings: HashSet<(String, String)>,
+    pub(super) faults: HashMap<Service, VecDeque<Fault>>,
+    pub(super) calls: HashMap<Service, usize>,
+    pub(super) aws_keys: HashMap<String, AwsKey>,
+    pub(super) imds_session: String,
+    tokens: HashMap<String, (Grant, SystemTime)>,
+}
+
+impl Cloud {
+    pub(super) fn new(
+        url: String,
+        mutual_tls_url: String,
+        token_lifetime: Option<Duration>,
+    ) -> io::Result<Self> {
+        let issuer_key = IssuerKey::generate()?;
+        let state = State {
+            issuers: [(ISSUER.to_owned(), vec![issuer_key.public()])].into(),
+            bindings: [(Emulator::EVERYONE.to_owned(), Emulator::SERVICE_ACCOUNT.to_owned())].into(),
+            imds_session: random(32),
+            ..State::default()
+        };
+        let longest_life = token_lifetime.map_or(u64::MAX, |life| life.as_secs());
+        Ok(Self { url, mutual_tls_url, issuer_key, pki: Pki::generate()?, longest_life, state: state.into() })
+    }
+
+    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn resource_url(&self) -> String {
+        format!("{}/resource", self.url)
+    }
+
+    pub(super) fn life(&self, wanted: u64) -> u64 {
+        wanted.min(self.longest_life)
+    }
+
+    /// An access token, and how many seconds it lasts.
+    pub(super) fn issue(&self, grant: Grant, wanted_life: u64) -> (String, u64) {
+        let (token, lifetime) =
+            (format!("ya29.{}", random(150)), Duration::from_secs(self.life(wanted_life)));
+        let mut state = self.state();
+        if state.tokens.len().is_multiple_of(1024) {
+            state.tokens.retain(|_, (_, end)| *end > SystemTime::now());
+        }
+        state.tokens.insert(token.clone(), (Grant { lifetime, ..grant }, SystemTime::now() + lifetime));
+        (token, lifetime.as_secs())
+    }
+
+    /// A live access token's grant, and the time it has left.
+    pub(super) fn access_token(&self, token: &str) -> Option<(Grant, Duration)> {
+        let (grant, end) = self.state().tokens.get(token)?.clone();
+        Some((grant, end.duration_since(SystemTime::now()).ok()?))
+    }
+}
+
+pub(super) fn token_audience() -> String {
+    format!("https:{PROVIDER}")
+}
+
+pub(super) fn now() -> u64 {
+    crate::time::since_epoch(SystemTime::now()).as_secs()
+}
+
+/// RFC 3339, so many seconds from now.
+pub(super) fn timestamp(ahead: u64) -> String {
+    crate::time::rfc3339(SystemTime::now() + Duration::from_secs(ahead))
+}

@@ -1,0 +1,35 @@
+//! Finding the credential file. There is no fall-back to a metadata server: a missing file must
+//! not turn into the machine's identity.
+
+use super::{Config, read};
+use crate::{Environment, Error, error::Result};
+
+const VARIABLE: &str = "GOOGLE_APPLICATION_CREDENTIALS";
+
+/// The configuration, and where it was found.
+pub(crate) fn discover(environment: &Environment) -> Result<(Config, String)> {
+    if let Some(path) = environment.path(VARIABLE) {
+        // A common slip, and quoting the "path" would print the key.
+        if path.to_string_lossy().trim_start().starts_with('{') {
+            return Err(Error::new(format_args!("{VARIABLE} holds JSON, and must hold a path"))
+                .with_fix("save the JSON in a file and name that"));
+        }
+        let config = read(&path, environment)
+            .map_err(|error| error.with_evidence(format_args!("{VARIABLE} names that file")))?;
+        return Ok((config, format!("{} ({VARIABLE})", path.display())));
+    }
+    let gclouds =
+        environment.gcloud_folder().map(|folder| folder.join("application_default_credentials.json"));
+    match gclouds {
+        Some(path) if path.exists() => Ok((read(&path, environment)?, path.display().to_string())),
+        absent => {
+            let error = Error::new("no credential file was found")
+                .with_evidence(format_args!("{VARIABLE} is not set"));
+            let error = absent.iter().fold(error, |error, path| {
+                error.with_evidence(format_args!("{} does not exist", path.display()))
+            });
+            Err(error
+                .with_fix(format_args!("set {VARIABLE} or pass --cred-file; `wif init` writes such a file")))
+        }
+    }
+}

@@ -1,0 +1,234 @@
+//! Credential files, from Google's formats to a typed [`Config`].
+
+mod discover;
+mod source;
+
+use std::{path::Path, time::Duration};
+
+pub(crate) use discover::discover;
+use url::Url;
+
+use crate::{
+    Environment, Error, JsonObject, ProviderName, Secret,
+    credentials::Source,
+    error::Result,
+    google::{ClientAuth, ImpersonationUrl, Key, Scopes, ServiceAccount, parse_universe},
+    input,
+    net::parse_url,
+};
+
+const LONGEST_CHAIN: usize = 8;
+const TYPES: &str = "external_account, impersonated_service_account, service_account, authorized_user or external_account_authorized_user";
+
+/// Every type of file comes to this: one root identity, then any number of impersonations.
+pub(crate) struct Config {
+    pub(crate) root: Root,
+    pub(crate) links: Vec<Link>,
+    pub(crate) scopes: Scopes,
+    pub(crate) universe: Option<String>,
+    pub(crate) quota_project: Option<String>,
+    pub(crate) project_id: Option<String>,
+}
+
+pub(crate) enum Root {
+    External(ExternalAccount),
+    Key { account: Option<ServiceAccount>, key: Key, token_url: Option<Url> },
+    User { client: ClientAuth, refresh_token: Secret, is_workforce: bool, token_url: Option<Url> },
+}
+
+pub(crate) struct ExternalAccount {
+    pub(crate) provider: ProviderName,
+    pub(crate) source: Source,
+    pub(crate) client: Option<ClientAuth>,
+    pub(crate) user_project: Option<String>,
+    token_url: Option<Url>,
+    lifetime: Option<Duration>,
+}
+
+pub(crate) struct Link {
+    pub(crate) endpoint: Option<Url>,
+    pub(crate) account: ServiceAccount,
+    pub(crate) delegates: Vec<ServiceAccount>,
+    pub(crate) lifetime: Option<Duration>,
+}
+
+pub(crate) fn read(path: &Path, environment: &Environment) -> Result<Config> {
+    let bytes = input::read_bytes(path)?;
+    let config = match bytes[..] {
+        // An ASN.1 sequence too long for the short form, which no text starts with.
+        [0x30, 0x80..=0x84, ..] => p12(&bytes, environment),
+        _ => input::decode(&bytes).and_then(|text| parse(text.expose())),
+    };
+    config.map_err(|error| error.context(path.display()))
+}
+
+pub(crate) fn parse(text: &str) -> Result<Config> {
+    Config::parse(&JsonObject::parse(text)?)
+}
+
+#[cfg(feature = "p12")]
+fn p12(bytes: &[u8], environment: &Environment) -> Result<Config> {
+    let password = environment.get("WIF_P12_PASSWORD").map_or("notasecret".into(), Secret::from);
+    Ok(Config::new(Root::Key { account: None, key: Key::from_p12(bytes, &password)?, token_url: None }))
+}
+
+#[cfg(not(feature = "p12"))]
+fn p12(_: &[u8], _: &Environment) -> Result<Config> {
+    Err(needs_feature("a P12 key", "p12"))
+}
+
+#[cfg(not(all(feature = "p12", feature = "aws", feature = "saml", feature = "x509")))]
+fn needs_feature(what: &str, feature: &str) -> Error {
+    Error::new(format_args!("this build cannot use {what}"))
+        .with_fix(format_args!("turn on the `{feature}` feature of gcp-wif"))
+}
+
+/// IAM's range. The floor of 600 s in Google's clients is their own.
+pub(crate) fn check_lifetime(seconds: i64) -> Result<Duration> {
+    match seconds {
+        1..=43_200 => Ok(Duration::from_secs(seconds.unsigned_abs())),
+        _ => {
+            Err(Error::new(format_args!("a token's lifetime must be from 1 to 43200 seconds, not {seconds}")))
+        }
+    }
+}
+
+impl Config {
+    pub(crate) fn new(root: Root) -> Self {
+        Self {
+            root,
+            links: Vec::new(),
+            scopes: Scopes::default(),
+            universe: None,
+            quota_project: None,
+            project_id: None,
+        }
+    }
+
+    fn parse(file: &JsonObject) -> Result<Self> {
+        let kind = file.text("type")?.ok_or_else(|| {
+            file.missing("type").with_fix(format_args!("use a credential file of type {TYPES}"))
+        })?;
+        let mut config = match kind.as_str() {
+            "external_account" => Self::external_account(file)?,
+            "impersonated_service_account" => Self::impersonated(file)?,
+            "service_account" => Self::service_account(file)?,
+            "authorized_user" => Self::user(file, false, file.parsed("token_uri", parse_url)?)?,
+            "external_account_authorized_user" => {
+                Self::user(file, true, Some(file.required("token_url", parse_url)?))?
+            }
+            other => return Err(file.invalid("type", format_args!("is `{other}`, and must be {TYPES}"))),
+        };
+        config.universe = file.parsed("universe_domain", parse_universe)?.or(config.universe);
+        config.quota_project = file.text("quota_project_id")?;
+        config.project_id = file.text("project_id")?;
+        Ok(config)
+    }
+
+    fn external_account(file: &JsonObject) -> Result<Self> {
+        let provider = ProviderName::unchecked(&file.required_text("audience")?);
+        let client = match (file.text("client_id")?, file.optional_secret("client_secret")?) {
+            (Some(id), secret) => Some(ClientAuth { id, secret: secret.unwrap_or_else(|| "".into()) }),
+            (None, Some(_)) => {
+                return Err(file.invalid("client_id", "is missing, although `client_secret` is set"));
+            }
+            (None, None) => None,
+        };
+        let lifetime = match file.object("service_account_impersonation")? {
+            Some(settings) => lifetime(&settings, "token_lifetime_seconds")?,
+            None => None,
+        };
+        let external = ExternalAccount {
+            provider,
+            source: source::parse(
+                &file.required_object("credential_source")?,
+                file.required("subject_token_type", str::parse)?,
+            )?,
+            client,
+            user_project: file.text("workforce_pool_user_project")?,
+            token_url: file.parsed("token_url", parse_url)?,
+            lifetime,
+        };
+        let url = file.parsed("service_account_impersonation_url", ImpersonationUrl::parse)?;
+        let links = url
+            .map(|url| Link {
+                endpoint: Some(url.base),
+                account: url.account,
+                delegates: Vec::new(),
+                lifetime,
+            })
+            .into_iter()
+            .collect();
+        Ok(Self { links, ..Self::new(Root::External(external)) })
+    }
+
+    fn impersonated(file: &JsonObject) -> Result<Self> {
+        let mut config = Self::parse(&file.required_object("source_credentials")?)?;
+        if config.links.len() >= LONGEST_CHAIN {
+            return Err(Error::new(format_args!(
+                "`source_credentials` nests past the limit of {LONGEST_CHAIN} impersonations"
+            )));
+        }
+        let url = file.required("service_account_impersonation_url", ImpersonationUrl::parse)?;
+        let delegates =
+            file.texts("delegates")?.iter().map(|email| ServiceAccount::parse(email)).collect::<Result<_>>();
+        let delegates = delegates.map_err(|error| error.context(file.path("delegates")))?;
+        config.links.push(Link { endpoint: Some(url.base), account: url.account, delegates, lifetime: None });
+        config.scopes = Scopes::new(file.texts("scopes")?);
+        Ok(config)
+    }
+
+    fn service_account(file: &JsonObject) -> Result<Self> {
+        let mut key = Key::from_pem(&file.secret("private_key")?)
+            .map_err(|error| error.context(file.path("private_key")))?;
+        key.id = file.text("private_key_id")?;
+        let account = Some(file.required("client_email", ServiceAccount::parse)?);
+        Ok(Self::new(Root::Key { account, key, token_url: file.parsed("token_uri", parse_url)? }))
+    }
+
+    fn user(file: &JsonObject, is_workforce: bool, token_url: Option<Url>) -> Result<Self> {
+        let secret = |name| file.secret(name).map(|secret| Secret::from(secret.expose().trim()));
+        let client = ClientAuth { id: file.required_text("client_id")?, secret: secret("client_secret")? };
+        Ok(Self::new(Root::User { client, refresh_token: secret("refresh_token")?, is_workforce, token_url }))
+    }
+}
+
+fn lifetime(settings: &JsonObject, name: &str) -> Result<Option<Duration>> {
+    settings
+        .integer(name)?
+        .map(check_lifetime)
+        .transpose()
+        .map_err(|error| error.context(settings.path(name)))
+}
+
+impl ExternalAccount {
+    pub(crate) fn new(provider: ProviderName, source: Source) -> Self {
+        Self { provider, source, client: None, user_project: None, token_url: None, lifetime: None }
+    }
+}
+
+impl Root {
+    pub(crate) fn sts_url(&self) -> Option<Url> {
+        match self {
+            Self::External(external) => external.token_url.clone(),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn oauth_url(&self) -> Option<Url> {
+        match self {
+            Self::Key { token_url, .. } | Self::User { token_url, is_workforce: false, .. } => {
+                token_url.clone()
+            }
+            _ => None,
+        }
+    }
+
+    /// The file's lifetime also holds for an account that only an option names.
+    pub(crate) fn lifetime(&self) -> Option<Duration> {
+        match self {
+            Self::External(external) => external.lifetime,
+            _ => None,
+        }
+    }
+}

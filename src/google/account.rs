@@ -1,0 +1,78 @@
+use std::fmt;
+
+use crate::{Error, error::Result};
+
+const RESOURCE_PREFIX: &str = "projects/-/serviceAccounts/";
+
+/// A service account's email or numeric id, safe to put in a URL's path.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct ServiceAccount(String);
+
+impl ServiceAccount {
+    /// Also takes the account's resource name, and its name as a member of a policy.
+    pub(crate) fn parse(text: &str) -> Result<Self> {
+        let text = text.trim();
+        let name = [RESOURCE_PREFIX, "serviceAccount:"]
+            .iter()
+            .find_map(|prefix| text.strip_prefix(prefix))
+            .unwrap_or(text);
+        let is_part = |part: &str| {
+            part.starts_with(|c: char| c.is_ascii_alphanumeric())
+                && part.chars().all(|c| c.is_ascii_alphanumeric() || "._-+".contains(c))
+        };
+        let valid = match name.split_once('@') {
+            Some((user, domain)) => is_part(user) && is_part(domain),
+            None => !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_digit()),
+        };
+        match valid {
+            true => Ok(Self(name.to_owned())),
+            false => Err(Error::config(format_args!("`{text}` is not a service account"))
+                .with_fix("write its email, NAME@PROJECT.iam.gserviceaccount.com")),
+        }
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub(crate) fn resource_name(&self) -> String {
+        format!("{RESOURCE_PREFIX}{self}")
+    }
+
+    pub(crate) fn project_id(&self) -> Option<&str> {
+        let (user, domain) = self.0.split_once('@')?;
+        match domain {
+            "appspot.gserviceaccount.com" => Some(user),
+            _ => domain.strip_suffix(".iam.gserviceaccount.com").filter(|project| !project.contains('.')),
+        }
+    }
+}
+
+impl fmt::Display for ServiceAccount {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn every_prefix_gives_the_same_account(prefix in "|serviceAccount:|projects/-/serviceAccounts/", project in "[a-z][a-z0-9-]{5,20}") {
+            let account = ServiceAccount::parse(&format!("{prefix}job@{project}.iam.gserviceaccount.com")).unwrap();
+            prop_assert_eq!(account.project_id(), Some(project.as_str()));
+        }
+
+        #[test]
+        fn nothing_can_leave_the_path_segment(text in "[a-z.]{0,4}@?[a-z]{0,4}[/?#:%\\\\][a-z@.]{0,8}") {
+            prop_assert!(ServiceAccount::parse(&text).is_err());
+        }
+    }
+}

@@ -1,0 +1,253 @@
+//! The addresses that tokens may be sent to. An [`Endpoint`] exists only once the [`Guard`] has
+//! passed it, and the API modules take nothing else.
+
+use http::Method;
+use url::Url;
+
+use crate::{
+    ClientCertificate, Environment, Error, HttpRequest,
+    error::Result,
+    net::{is_loopback, parse_url, shown},
+};
+
+pub(crate) const DEFAULT_UNIVERSE: &str = "googleapis.com";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Api {
+    Sts,
+    Iam,
+    OAuth,
+}
+
+impl Api {
+    fn label(self) -> &'static str {
+        match self {
+            Self::Sts => "sts",
+            Self::Iam => "iamcredentials",
+            Self::OAuth => "oauth2",
+        }
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Sts => "STS",
+            Self::Iam => "IAM Credentials",
+            Self::OAuth => "OAuth",
+        }
+    }
+
+    fn path(self) -> &'static str {
+        match self {
+            Self::Sts => "/v1/token",
+            Self::Iam => "/",
+            Self::OAuth => "/token",
+        }
+    }
+
+    /// "Anything under googleapis.com" would not do: `NAME.storage.googleapis.com` is anyone's bucket.
+    fn is_served_by(self, host: &str, universe: &str) -> bool {
+        let Some(name) = host.strip_suffix(universe).and_then(|name| name.strip_suffix('.')) else {
+            return false;
+        };
+        match name.split('.').collect::<Vec<_>>()[..] {
+            [service] | [service, "mtls"] | [service, _, "rep"] | [service, _, "rep", "mtls"] => {
+                service == self.label()
+            }
+            [connected, "p"] => {
+                connected.strip_prefix(self.label()).is_some_and(|endpoint| endpoint.starts_with('-'))
+            }
+            _ => false,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Endpoint {
+    url: Url,
+    /// Set for default addresses only: one that the user wrote is used as written.
+    mutual_tls: Option<Url>,
+}
+
+impl Endpoint {
+    pub(super) fn post(&self, certificate: Option<&ClientCertificate>) -> HttpRequest {
+        self.post_under("", certificate)
+    }
+
+    pub(super) fn post_under(&self, path: &str, certificate: Option<&ClientCertificate>) -> HttpRequest {
+        let mut url = certificate.and(self.mutual_tls.as_ref()).unwrap_or(&self.url).clone();
+        if !path.is_empty() {
+            url.set_path(&format!("{}/{path}", url.path().trim_end_matches('/')));
+        }
+        HttpRequest::to(Method::POST, url).client_certificate(certificate)
+    }
+
+    pub(crate) fn shown(&self) -> String {
+        shown(&self.url)
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        self.url.as_str()
+    }
+}
+
+/// Built from what the user set, never from the credential file that it judges.
+pub(crate) struct Guard {
+    universes: Vec<String>,
+    hosts: Vec<String>,
+}
+
+impl Guard {
+    pub(crate) fn new(environment: &Environment, universe: Option<&str>, hosts: &[String]) -> Self {
+        let universes = [
+            Some(DEFAULT_UNIVERSE.to_owned()),
+            environment.get("GOOGLE_CLOUD_UNIVERSE_DOMAIN"),
+            universe.map(str::to_owned),
+        ];
+        let listed = environment.get("WIF_ALLOW_HOSTS").unwrap_or_default();
+        let hosts = hosts.iter().map(String::as_str).chain(listed.split([',', ' ']));
+        let tidy = |name: &str| {
+            name.trim().trim_start_matches("https://").trim_end_matches('/').to_ascii_lowercase()
+        };
+        Self {
+            universes: universes.iter().flatten().map(|name| tidy(name)).collect(),
+            hosts: hosts.map(tidy).collect(),
+        }
+    }
+
+    /// The given address, or else the API's own in that universe.
+    pub(crate) fn endpoint(&self, api: Api, given: Option<Url>, universe: &str) -> Result<Endpoint> {
+        let standard =
+            |infix: &str| parse_url(&format!("https://{}{infix}.{universe}{}", api.label(), api.path()));
+        let endpoint = match given {
+            Some(url) => Endpoint { url, mutual_tls: None },
+            None => Endpoint { url: standard("")?, mutual_tls: Some(standard(".mtls")?) },
+        };
+        self.check(api, &endpoint.url, universe).map(|()| endpoint)
+    }
+
+    fn check(&self, api: Api, url: &Url, universe: &str) -> Result<()> {
+        let host = url.host_str().unwrap_or_default();
+        let authority = url.port().map_or(host.to_owned(), |port| format!("{host}:{port}"));
+        if is_loopback(url) {
+            return Ok(());
+        }
+        if url.scheme() != "https" {
+            return Err(Error::config(format_args!(
+                "the {} address {} is not HTTPS, so tokens would travel unencrypted",
+                api.name(),
+                shown(url)
+            ))
+            .with_fix("use its https:// address"));
+        }
+        // Older key files name these two. Other paths on them take uploads.
+        let legacy_oauth = matches!(
+            (authority.as_str(), url.path()),
+            ("accounts.google.com", "/o/oauth2/token")
+                | ("www.googleapis.com", "/oauth2/v3/token" | "/oauth2/v4/token")
+        );
+        if self.universes.iter().any(|universe| api.is_served_by(&authority, universe))
+            || (api == Api::OAuth && legacy_oauth)
+            || self.hosts.iter().any(|allowed| allowed == host || *allowed == authority)
+        {
+            return Ok(());
+        }
+        let error = Error::config(format_args!(
+            "{authority} is not one of Google's {} hosts, so nothing was sent to it",
+            api.name()
+        ))
+        .with_fix(format_args!(
+            "if you trust it: --allow-host {authority}, WIF_ALLOW_HOSTS={authority}, or `Builder::allow_host`"
+        ));
+        Err(match api.is_served_by(&authority, universe) {
+            true => error.with_fix(format_args!(
+                "or, for the whole universe: GOOGLE_CLOUD_UNIVERSE_DOMAIN={universe}"
+            )),
+            false => error,
+        })
+    }
+}
+
+pub(crate) fn parse_universe(text: &str) -> Result<String> {
+    let is_label =
+        |label: &str| !label.is_empty() && label.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
+    match text.trim().split('.').all(is_label) {
+        true => Ok(text.trim().to_ascii_lowercase()),
+        false => Err(Error::config(format_args!("`{text}` is not a domain name"))),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    fn passes(environment: &Environment, api: Api, url: &str) -> bool {
+        Guard::new(environment, None, &[]).endpoint(api, parse_url(url).ok(), DEFAULT_UNIVERSE).is_ok()
+    }
+
+    #[test]
+    fn googles_own_hosts_and_loopback_pass() {
+        for (api, url) in [
+            (Api::Sts, "https://sts.googleapis.com:443/v1/token"),
+            (Api::Sts, "https://STS.mtls.googleapis.com/v1/token"),
+            (Api::Sts, "https://sts.europe-west1.rep.googleapis.com/v1/token"),
+            (Api::Sts, "https://sts-corp.p.googleapis.com/v1/token"),
+            (Api::Sts, "http://[::1]:8080/v1/token"),
+            (Api::Iam, "https://iamcredentials.mtls.googleapis.com/"),
+            (Api::OAuth, "https://oauth2.googleapis.com/token"),
+            (Api::OAuth, "https://accounts.google.com/o/oauth2/token"),
+        ] {
+            assert!(passes(&Environment::empty(), api, url), "{url}");
+        }
+    }
+
+    #[test]
+    fn look_alikes_do_not() {
+        for (api, url) in [
+            (Api::Sts, "http://sts.googleapis.com/v1/token"),
+            (Api::Sts, "https://sts.googleapis.com:8443/v1/token"),
+            (Api::Sts, "https://sts.googleapis.com.example/v1/token"),
+            (Api::Sts, "https://sts.notgoogleapis.com/v1/token"),
+            (Api::Sts, "https://sts.storage.googleapis.com/v1/token"),
+            (Api::Sts, "https://storage-corp.p.googleapis.com/v1/token"),
+            (Api::Sts, "https://iamcredentials.googleapis.com/v1/token"),
+            (Api::Sts, "https://example.com\\@sts.googleapis.com/"),
+            (Api::Sts, "http://169.254.169.254/v1/token"),
+            (Api::OAuth, "https://www.googleapis.com/upload/storage/v1/b/theirs/o"),
+        ] {
+            assert!(!passes(&Environment::empty(), api, url), "{url}");
+        }
+    }
+
+    #[test]
+    fn the_user_can_allow_a_host_or_a_universe_but_not_plain_http() {
+        let allowed = Environment::from_iter([
+            ("WIF_ALLOW_HOSTS", "a.example, b.example:8443"),
+            ("GOOGLE_CLOUD_UNIVERSE_DOMAIN", "cloud.example"),
+        ]);
+        for (url, expected) in [
+            ("https://a.example/", true),
+            ("https://b.example:8443/", true),
+            ("https://sts.cloud.example/", true),
+            ("https://b.example/", false),
+            ("https://other.cloud.example/", false),
+            ("http://a.example/", false),
+        ] {
+            assert_eq!(passes(&allowed, Api::Sts, url), expected, "{url}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn no_bucket_passes(bucket in "(sts|oauth2|iamcredentials)([.-](mtls|rep|p|[a-z]{1,4})){0,3}") {
+            for api in [Api::Sts, Api::Iam, Api::OAuth] {
+                let url = format!("https://{bucket}.storage.googleapis.com/");
+                prop_assert!(!passes(&Environment::empty(), api, &url));
+            }
+        }
+    }
+}

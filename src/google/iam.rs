@@ -1,0 +1,191 @@
+//! IAM Credentials: acting as a service account with another identity's token.
+
+use std::time::Duration;
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use percent_encoding::percent_decode_str;
+use serde_json::{Value, json};
+use tracing::Instrument;
+use url::Url;
+
+use super::{Endpoint, Scopes, ServiceAccount, Signature, explain, jwt::read_id_token};
+use crate::{
+    Error, HttpResponse, Secret, Stage, Token,
+    error::Result,
+    net::{Operation, parse_url},
+    time::parse_rfc3339,
+};
+
+#[derive(Clone)]
+pub(crate) struct Iam {
+    pub(crate) endpoint: Endpoint,
+    pub(crate) account: ServiceAccount,
+    pub(crate) delegates: Vec<ServiceAccount>,
+    pub(crate) lifetime: Duration,
+    /// The account that makes the calls, unless a user or an outside identity does.
+    pub(crate) caller: Option<ServiceAccount>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Method {
+    AccessToken,
+    IdToken,
+    SignJwt,
+    SignBlob,
+}
+
+impl Method {
+    fn name(self) -> &'static str {
+        match self {
+            Self::AccessToken => "generateAccessToken",
+            Self::IdToken => "generateIdToken",
+            Self::SignJwt => "signJwt",
+            Self::SignBlob => "signBlob",
+        }
+    }
+}
+
+impl Iam {
+    pub(crate) async fn access_token(
+        &self,
+        operation: &Operation,
+        caller: &Token,
+        scopes: &Scopes,
+    ) -> Result<Token> {
+        let body = [
+            ("scope", json!(scopes.effective())),
+            ("lifetime", json!(format!("{}s", self.lifetime.as_secs()))),
+        ];
+        self.call(operation, caller, Method::AccessToken, &body, |response| {
+            response.json(|reply| {
+                let stated = reply.required("expireTime", |text| {
+                    parse_rfc3339(text).ok_or_else(|| Error::new("not an RFC 3339 time"))
+                })?;
+                // The lifetime that we asked for bounds it even if a clock is wrong.
+                let expiry =
+                    response.timing().expires_at(stated).min(response.timing().expires_in(self.lifetime));
+                Token::new(&reply.secret("accessToken")?, expiry, &operation.host.time)
+            })
+        })
+        .await
+    }
+
+    pub(crate) async fn id_token(
+        &self,
+        operation: &Operation,
+        caller: &Token,
+        audience: &str,
+        include_email: bool,
+    ) -> Result<Token> {
+        let body = [("audience", json!(audience)), ("includeEmail", json!(include_email))];
+        self.call(operation, caller, Method::IdToken, &body, |response| {
+            read_id_token(operation, response, "token")
+        })
+        .await
+    }
+
+    pub(crate) async fn sign_jwt(
+        &self,
+        operation: &Operation,
+        caller: &Token,
+        claims: &Value,
+    ) -> Result<Secret> {
+        let body = [("payload", json!(claims.to_string()))];
+        self.call(operation, caller, Method::SignJwt, &body, |response| {
+            response.json(|reply| reply.secret("signedJwt"))
+        })
+        .await
+    }
+
+    pub(crate) async fn sign_blob(
+        &self,
+        operation: &Operation,
+        caller: &Token,
+        data: &[u8],
+    ) -> Result<Signature> {
+        let body = [("payload", json!(BASE64_STANDARD.encode(data)))];
+        self.call(operation, caller, Method::SignBlob, &body, |response| {
+            response.json(|reply| {
+                let bytes = reply.required("signedBlob", |text| {
+                    BASE64_STANDARD.decode(text).map_err(|_| Error::new("not base64"))
+                })?;
+                Ok(Signature { bytes, key_id: reply.text("keyId")? })
+            })
+        })
+        .await
+    }
+
+    async fn call<T>(
+        &self,
+        operation: &Operation,
+        caller: &Token,
+        method: Method,
+        fields: &[(&str, Value)],
+        read: impl FnOnce(&HttpResponse) -> Result<T>,
+    ) -> Result<T> {
+        let delegates: Vec<_> = self.delegates.iter().map(ServiceAccount::resource_name).collect();
+        let body: Value = fields
+            .iter()
+            .cloned()
+            .chain((!delegates.is_empty()).then(|| ("delegates", json!(delegates))))
+            .collect();
+        let path = format!("v1/{}:{}", self.account.resource_name(), method.name());
+        let request = self
+            .endpoint
+            .post_under(&path, caller.federated().and_then(|federated| federated.certificate.as_ref()));
+        let call = async {
+            read(
+                &operation
+                    .send(&request.bearer(&caller.secret())?.body("application/json", body.to_string())?)
+                    .await?,
+            )
+        };
+        let outcome = call
+            .instrument(tracing::debug_span!("iam", method = method.name(), account = %self.account))
+            .await;
+        outcome.map_err(|error| {
+            explain::impersonation(error.at(Stage::Impersonation), self, method, caller.federated())
+        })
+    }
+}
+
+/// A file's `service_account_impersonation_url`, taken apart so that the other methods can use it.
+pub(crate) struct ImpersonationUrl {
+    pub(crate) base: Url,
+    pub(crate) account: ServiceAccount,
+}
+
+impl ImpersonationUrl {
+    pub(crate) fn parse(text: &str) -> Result<Self> {
+        let mut base = parse_url(text)?;
+        let path = percent_decode_str(base.path()).decode_utf8_lossy().into_owned();
+        let parts = path.rsplit_once("/v1/projects/").and_then(|(prefix, rest)| {
+            let (_project, account) = rest.split_once("/serviceAccounts/")?;
+            Some((prefix, account.strip_suffix(":generateAccessToken")?))
+        });
+        let (prefix, account) = parts.ok_or_else(|| {
+            Error::config("its path must end in /v1/projects/-/serviceAccounts/EMAIL:generateAccessToken")
+        })?;
+        base.set_path(prefix);
+        Ok(Self { base, account: ServiceAccount::parse(account)? })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn the_url_comes_apart_and_keeps_its_host(prefix in "(/[a-z]{0,5}){0,2}", name in "[a-z][a-z0-9-]{0,20}", at in "@|%40") {
+            let text = format!("https://iam.example{prefix}/v1/projects/-/serviceAccounts/{name}{at}p.example:generateAccessToken");
+            let url = ImpersonationUrl::parse(&text).unwrap();
+            prop_assert_eq!((url.base.host_str(), url.account.to_string()), (Some("iam.example"), format!("{name}@p.example")));
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! The claims of the JWTs that a service account signs, and the reading of ID tokens.
+
+use std::time::{Duration, SystemTime};
+
+use serde_json::{Value, json};
+use url::Url;
+
+use super::{Scopes, ServiceAccount};
+use crate::{Claims, Error, HttpResponse, Token, error::Result, net::Operation, time::since_epoch};
+
+/// Google takes neither a self-signed JWT nor a grant's assertion that spans more.
+pub(crate) const LONGEST_LIFE: Duration = Duration::from_secs(3600);
+/// Allows for a clock that runs a little ahead of Google's.
+const BACKDATE: Duration = Duration::from_secs(10);
+/// The same at every address of the token endpoint, private ones included.
+const GRANT_AUDIENCE: &str = "https://oauth2.googleapis.com/token";
+
+/// What a self-signed JWT is for. APIs refuse one that has both.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Target {
+    Audience(String),
+    Scopes(Scopes),
+}
+
+/// What the JWT bearer grant is asked for.
+pub(crate) enum Grant<'a> {
+    Access { scopes: &'a Scopes, user: Option<&'a str> },
+    Id { audience: &'a str },
+}
+
+/// The claims, and how long they are valid from `now`.
+pub(crate) fn self_signed(
+    account: &ServiceAccount,
+    target: &Target,
+    universe: &str,
+    now: SystemTime,
+    life: Duration,
+) -> (Value, Duration) {
+    let purpose = match target {
+        Target::Audience(audience) => ("aud", with_final_slash(audience, universe)),
+        Target::Scopes(scopes) => ("scope", scopes.joined()),
+    };
+    claims(account, now, life, [("sub", account.to_string()), purpose])
+}
+
+pub(crate) fn assertion(account: &ServiceAccount, grant: &Grant<'_>, now: SystemTime) -> Value {
+    let mut purpose = vec![("aud", GRANT_AUDIENCE.to_owned())];
+    match grant {
+        Grant::Access { scopes, user } => {
+            purpose.push(("scope", scopes.joined()));
+            purpose.extend(user.map(|user| ("sub", user.to_owned())));
+        }
+        Grant::Id { audience } => purpose.push(("target_audience", (*audience).to_owned())),
+    }
+    claims(account, now, LONGEST_LIFE, purpose).0
+}
+
+fn claims(
+    account: &ServiceAccount,
+    now: SystemTime,
+    life: Duration,
+    more: impl IntoIterator<Item = (&'static str, String)>,
+) -> (Value, Duration) {
+    let now = since_epoch(now);
+    let issued_at = now.saturating_sub(BACKDATE.min(life / 10)).as_secs();
+    let expires_at = issued_at + life.as_secs();
+    let common = [("iss", json!(account.as_str())), ("iat", json!(issued_at)), ("exp", json!(expires_at))];
+    let claims =
+        common.into_iter().chain(more.into_iter().map(|(name, value)| (name, json!(value)))).collect();
+    (claims, Duration::from_secs(expires_at).saturating_sub(now))
+}
+
+/// Google's APIs refuse their own origin without the slash. Other audiences are compared as written.
+fn with_final_slash(audience: &str, universe: &str) -> String {
+    let is_bare_api = Url::parse(audience).is_ok_and(|url| {
+        url.origin().ascii_serialization() == audience
+            && url.host_str().is_some_and(|host| host.ends_with(&format!(".{universe}")))
+    });
+    if is_bare_api { format!("{audience}/") } else { audience.to_owned() }
+}
+
+pub(super) fn read_id_token(operation: &Operation, response: &HttpResponse, field: &str) -> Result<Token> {
+    response.json(|reply| {
+        let jwt = reply.secret(field)?;
+        let expiry = Claims::from_jwt(jwt.expose()).and_then(|claims| claims.expires_at);
+        let expiry =
+            expiry.ok_or_else(|| Error::new(format_args!("`{field}` is not a JWT with an expiry")))?;
+        Token::new(&jwt, response.timing().expires_at(expiry), &operation.host.time)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_bare_google_origin_gets_a_slash() {
+        let fixed = |audience| with_final_slash(audience, "googleapis.com");
+        assert_eq!(fixed("https://pubsub.googleapis.com"), "https://pubsub.googleapis.com/");
+        for kept in [
+            "https://pubsub.googleapis.com/",
+            "https://pubsub.googleapis.com/google.pubsub.v1.Publisher",
+            "https://api.example",
+            "my-api",
+        ] {
+            assert_eq!(fixed(kept), kept);
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! A service account's private key, and signing with it.
+
+use std::sync::Arc;
+
+use aws_lc_rs::{
+    rand::SystemRandom,
+    signature::{KeyPair, RSA_PKCS1_SHA256, RsaKeyPair},
+};
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use rustls::pki_types::{PrivateKeyDer, pem::PemObject};
+use serde_json::{Value, json};
+use zeroize::Zeroizing;
+
+use crate::{Error, Secret, Stage, error::Result};
+
+/// An RSASSA-PKCS1-v1_5 signature over SHA-256, made with a service account's key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Signature {
+    /// The signature.
+    pub bytes: Vec<u8>,
+    /// Which of the account's keys made it, where that is known.
+    pub key_id: Option<String>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Key {
+    pair: Arc<RsaKeyPair>,
+    pub(crate) id: Option<String>,
+}
+
+impl Key {
+    pub(crate) fn from_pem(pem: &Secret) -> Result<Self> {
+        // Keys that went through a CI variable often have their line breaks escaped twice.
+        let pem = Zeroizing::new(pem.expose().replace("\\n", "\n"));
+        match PrivateKeyDer::from_pem_slice(pem.trim().as_bytes()).map(Zeroizing::new).as_deref() {
+            Ok(PrivateKeyDer::Pkcs1(key)) => Self::new(RsaKeyPair::from_der(key.secret_pkcs1_der())),
+            Ok(key) => Self::new(RsaKeyPair::from_pkcs8(key.secret_der())),
+            Err(_) => Err(Error::config("it is not a PEM private key")),
+        }
+    }
+
+    #[cfg(feature = "p12")]
+    pub(crate) fn from_p12(p12: &[u8], password: &Secret) -> Result<Self> {
+        let archive = p12_keystore::Pkcs12Archive::from_pkcs12(p12, password.expose()).map_err(|cause| {
+            Error::config(format_args!("the P12 key does not open: {cause}"))
+                .with_fix("if its password is not `notasecret`, set WIF_P12_PASSWORD")
+        })?;
+        match &archive.keys[..] {
+            [only] => Self::new(RsaKeyPair::from_pkcs8(only.key.as_der())),
+            keys => Err(Error::config(format_args!(
+                "the P12 file holds {} private keys, and exactly one is needed",
+                keys.len()
+            ))),
+        }
+    }
+
+    fn new(pair: Result<RsaKeyPair, aws_lc_rs::error::KeyRejected>) -> Result<Self> {
+        let pair = pair.map_err(|cause| {
+            Error::config(format_args!("it is not an RSA key of 2048 bits or more ({cause})"))
+        })?;
+        Ok(Self { pair: pair.into(), id: None })
+    }
+
+    pub(crate) fn public_key(&self) -> &[u8] {
+        self.pair.public_key().as_ref()
+    }
+
+    pub(crate) fn sign_blob(&self, data: &[u8]) -> Result<Signature> {
+        let mut bytes = vec![0; self.pair.public_modulus_len()];
+        self.pair
+            .sign(&RSA_PKCS1_SHA256, &SystemRandom::new(), data, &mut bytes)
+            .map_err(|_| Error::new("the key cannot sign").at(Stage::Signing))?;
+        Ok(Signature { bytes, key_id: self.id.clone() })
+    }
+
+    pub(crate) fn sign_jwt(&self, claims: &Value) -> Result<Secret> {
+        let header = match &self.id {
+            Some(id) => json!({"alg": "RS256", "typ": "JWT", "kid": id}),
+            None => json!({"alg": "RS256", "typ": "JWT"}),
+        };
+        let signed = [&header, claims].map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+        let signature = Zeroizing::new(self.sign_blob(signed.as_bytes())?.bytes);
+        Ok([signed.as_str(), &Zeroizing::new(BASE64_URL_SAFE_NO_PAD.encode(&*signature))].join(".").into())
+    }
+}

@@ -1,0 +1,67 @@
+use std::time::SystemTime;
+
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+
+use crate::{JsonObject, time::from_epoch};
+
+/// The parts of a subject token that are no secret. They are unverified, and serve only to explain
+/// a refusal and to estimate an expiry that STS does not state.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Claims {
+    /// Who issued the token.
+    pub issuer: Option<String>,
+    /// Whom it speaks of.
+    pub subject: Option<String>,
+    /// Whom it is meant for.
+    pub audiences: Vec<String>,
+    /// When it was issued, or starts to be valid.
+    pub issued_at: Option<SystemTime>,
+    /// When it stops being valid.
+    pub expires_at: Option<SystemTime>,
+}
+
+impl Claims {
+    pub(crate) fn from_jwt(jwt: &str) -> Option<Self> {
+        let payload = JsonObject::parse(&jwt_payload(jwt)?).ok()?;
+        let time = |name| from_epoch(payload.integer(name).ok()??);
+        Some(Self {
+            issuer: payload.text("iss").ok().flatten(),
+            subject: payload.text("sub").ok().flatten(),
+            audiences: payload.texts("aud").unwrap_or_default(),
+            issued_at: time("iat"),
+            expires_at: time("exp"),
+        })
+    }
+}
+
+pub(crate) fn jwt_payload(jwt: &str) -> Option<String> {
+    let [_header, payload, _signature] = jwt.splitn(4, '.').collect::<Vec<_>>().try_into().ok()?;
+    String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(payload.trim_end_matches('=')).ok()?).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn reads_claims_with_any_expiry(subject in "[!-~]+", exp: i64, listed: bool) {
+            let audience = if listed { json!(["a"]) } else { json!("a") };
+            let payload = BASE64_URL_SAFE_NO_PAD.encode(json!({"sub": subject, "aud": audience, "exp": exp}).to_string());
+            let claims = Claims::from_jwt(&format!("h.{payload}.s")).unwrap();
+            prop_assert_eq!((claims.subject, claims.audiences, claims.expires_at), (Some(subject), vec!["a".to_owned()], from_epoch(exp)));
+        }
+
+        #[test]
+        fn other_text_has_no_claims(text in "[^.]*(\\.[^.]*)?") {
+            prop_assert_eq!(Claims::from_jwt(&text), None);
+        }
+    }
+}

@@ -1,0 +1,144 @@
+use std::{fmt, str::FromStr, time::SystemTime};
+
+use crate::{Claims, ClientCertificate, Error, Secret, redact::printable};
+
+/// The kinds of subject token that STS takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum TokenType {
+    /// A signed JWT.
+    Jwt,
+    /// An OpenID Connect ID token.
+    IdToken,
+    /// An OAuth 2.0 access token in JWT form.
+    AccessToken,
+    /// A signed AWS `GetCallerIdentity` request.
+    Aws4Request,
+    /// A SAML 2.0 response or assertion, in base64.
+    Saml2,
+    /// An X.509 chain, proved by mutual TLS.
+    Mtls,
+}
+
+impl TokenType {
+    const ALL: [Self; 6] =
+        [Self::Jwt, Self::IdToken, Self::AccessToken, Self::Aws4Request, Self::Saml2, Self::Mtls];
+
+    /// The name that STS and credential files use.
+    pub fn urn(self) -> &'static str {
+        match self {
+            Self::Jwt => "urn:ietf:params:oauth:token-type:jwt",
+            Self::IdToken => "urn:ietf:params:oauth:token-type:id_token",
+            Self::AccessToken => "urn:ietf:params:oauth:token-type:access_token",
+            Self::Aws4Request => "urn:ietf:params:aws:token-type:aws4_request",
+            Self::Saml2 => "urn:ietf:params:oauth:token-type:saml2",
+            Self::Mtls => "urn:ietf:params:oauth:token-type:mtls",
+        }
+    }
+
+    /// Whether tokens of this type are JWTs.
+    pub fn is_jwt(self) -> bool {
+        matches!(self, Self::Jwt | Self::IdToken | Self::AccessToken)
+    }
+
+    fn short_name(self) -> &'static str {
+        self.urn().rsplit(':').next().unwrap_or_default()
+    }
+}
+
+/// The last part of the URN, such as `saml2`.
+impl fmt::Display for TokenType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.short_name())
+    }
+}
+
+/// Reads the URN or its last part.
+impl FromStr for TokenType {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        Self::ALL.into_iter().find(|kind| text == kind.urn() || text == kind.short_name()).ok_or_else(|| {
+            Error::config(format_args!("`{text}` is not a token type"))
+                .with_fix(format_args!("use one of {}", Self::ALL.map(Self::urn).join(", ")))
+        })
+    }
+}
+
+/// Proof of an outside identity, with what is known about it.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct SubjectToken {
+    pub(crate) token_type: TokenType,
+    pub(crate) certificate: Option<ClientCertificate>,
+    pub(crate) identity: Option<Secret>,
+    secret: Secret,
+    claims: Claims,
+    origin: Option<String>,
+}
+
+impl SubjectToken {
+    /// A token exactly as STS should get it. The claims of a JWT are read from it.
+    pub fn new(token_type: TokenType, secret: impl Into<Secret>) -> Self {
+        let secret = secret.into();
+        let claims = Claims::from_jwt(secret.expose()).filter(|_| token_type.is_jwt()).unwrap_or_default();
+        Self { token_type, secret, claims, origin: None, certificate: None, identity: None }
+    }
+
+    /// A token of the commonest type.
+    pub fn jwt(secret: impl Into<Secret>) -> Self {
+        Self::new(TokenType::Jwt, secret)
+    }
+
+    /// Says where the token came from, such as a file's path. Shown in logs and errors.
+    pub fn with_origin(mut self, origin: impl fmt::Display) -> Self {
+        self.origin = Some(printable(&origin.to_string()));
+        self
+    }
+
+    /// Says what a token that is no JWT claims, so that a refusal can be explained.
+    pub fn with_claims(mut self, claims: Claims) -> Self {
+        self.claims = claims;
+        self
+    }
+
+    /// Says when the token expires.
+    pub fn with_expiry(mut self, expires_at: SystemTime) -> Self {
+        self.claims.expires_at = Some(expires_at);
+        self
+    }
+
+    /// Presents this certificate when the token is exchanged.
+    pub fn with_client_certificate(mut self, certificate: ClientCertificate) -> Self {
+        self.certificate = Some(certificate);
+        self
+    }
+
+    /// Lets the disk cache see that two different tokens prove one identity. `key` must differ
+    /// whenever the identity does, and only its hash is stored. Without one, a JWT is known by
+    /// its claims less those that change on every issue, and any other token by its whole text.
+    pub fn with_identity_key(mut self, key: impl Into<Secret>) -> Self {
+        self.identity = Some(key.into());
+        self
+    }
+
+    /// The token itself.
+    pub fn secret(&self) -> &Secret {
+        &self.secret
+    }
+
+    /// Its type.
+    pub fn token_type(&self) -> TokenType {
+        self.token_type
+    }
+
+    /// What it claims. Unverified: STS is the judge.
+    pub fn claims(&self) -> &Claims {
+        &self.claims
+    }
+
+    /// Where it came from.
+    pub fn origin(&self) -> Option<&str> {
+        self.origin.as_deref()
+    }
+}

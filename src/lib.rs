@@ -1,0 +1,96 @@
+//! Google Cloud tokens without key files, through Workload Identity Federation.
+//!
+//! An [`ExternalIdp`] proves who you are outside Google. [`Credentials`] exchanges that proof at
+//! Google's STS, impersonates a service account if you name one, and keeps the token fresh.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), gcp_wif::Error> {
+//! use gcp_wif::{Credentials, ProviderName, providers::Oidc};
+//!
+//! // From a file as gcloud writes it:
+//! let credentials = Credentials::discover()?;
+//!
+//! // Or in code:
+//! let provider = ProviderName::new(123456789012, "pool", "on-prem")?;
+//! let credentials = Credentials::builder(provider, Oidc::from_file("/run/secrets/token"))
+//!     .service_account("job@example-project.iam.gserviceaccount.com")
+//!     .build()?;
+//!
+//! let headers = credentials.access_token().await?.headers();
+//! # Ok(()) }
+//! ```
+//!
+//! The built-in [`providers`] cover AWS, Azure, CI systems, OIDC, OAuth 2.0, SAML and X.509.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `cli` (default) | the `wif` command, and the next seven rows |
+//! | `aws` | the AWS provider: environment, containers, IMDS |
+//! | `aws-config` | with it, IRSA and shared profiles |
+//! | `saml` | SAML and WS-Trust |
+//! | `x509` | X.509 over mutual TLS |
+//! | `p12` | P12 key files |
+//! | `disk-cache` | tokens shared between processes |
+//! | `server`, `emulator` | a Compute Engine metadata server; a cloud on loopback, for tests |
+//! | `blocking` | a handle for code without a runtime |
+//! | `tower`, `reqwest-middleware`, `object-store`, `google-cloud-auth` | an adapter each |
+
+#![cfg_attr(
+    not(test),
+    warn(
+        clippy::unwrap_used,
+        clippy::expect_used,
+        clippy::panic,
+        clippy::indexing_slicing,
+        clippy::string_slice
+    )
+)]
+
+#[cfg(any(
+    feature = "tower",
+    feature = "reqwest-middleware",
+    feature = "object-store",
+    feature = "google-cloud-auth"
+))]
+pub mod adapters;
+#[cfg(feature = "emulator")]
+pub mod emulator;
+#[path = "../providers/mod.rs"]
+pub mod providers;
+
+#[cfg(feature = "blocking")]
+mod blocking;
+mod cache;
+mod credentials;
+mod environment;
+mod error;
+mod file;
+mod google;
+mod idp;
+mod input;
+mod net;
+mod redact;
+mod secret;
+#[cfg(feature = "server")]
+mod server;
+#[cfg(test)]
+mod testing;
+mod time;
+mod token;
+
+#[cfg(feature = "blocking")]
+pub use blocking::BlockingCredentials;
+pub use credentials::{Builder, Credentials, Outcome, Step, TokenRequest};
+pub use environment::Environment;
+pub use error::{Error, ProviderError, Stage};
+pub use google::{AccessBoundary, BoundaryRule, ProviderName, Signature};
+pub use idp::{Claims, ExternalIdp, SubjectRequest, SubjectToken, TokenType};
+pub use input::{JsonObject, SIZE_LIMIT};
+pub use net::{ClientCertificate, HttpRequest, HttpResponse, Retry, Transport};
+pub use secret::Secret;
+#[cfg(feature = "server")]
+pub use server::{ListeningServer, MetadataServer};
+pub use time::Clock;
+pub use token::Token;
+/// The crates whose types appear in this API.
+pub use {bytes, http, url};

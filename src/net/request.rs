@@ -1,0 +1,227 @@
+use std::{fmt, time::Duration};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
+use url::{Url, form_urlencoded};
+
+use super::{
+    ClientCertificate,
+    address::{is_local, is_loopback, parse_url, shown},
+    network::Direct,
+    retry::{Policy, Retry},
+};
+use crate::{Error, HttpResponse, Secret, error::Result};
+
+/// A request for [`SubjectRequest::send`](crate::SubjectRequest::send).
+///
+/// It remembers which of its parts are secrets, and they are cut from any error text that the
+/// server sends back.
+#[derive(Clone)]
+#[must_use]
+pub struct HttpRequest {
+    pub(super) method: Method,
+    pub(super) url: Url,
+    pub(super) secrets: Vec<Secret>,
+    pub(super) retry: Policy,
+    pub(super) timeout: Option<Duration>,
+    headers: HeaderMap,
+    body: Bytes,
+    direct: bool,
+    certificate: Option<ClientCertificate>,
+}
+
+impl HttpRequest {
+    /// A request with any method. Fails unless `url` is an HTTP(S) URL with no password in it.
+    pub fn new(method: Method, url: &str) -> Result<Self> {
+        Ok(Self::to(method, parse_url(url)?))
+    }
+
+    /// A GET request.
+    pub fn get(url: &str) -> Result<Self> {
+        Self::new(Method::GET, url)
+    }
+
+    /// A POST request.
+    pub fn post(url: &str) -> Result<Self> {
+        Self::new(Method::POST, url)
+    }
+
+    pub(crate) fn to(method: Method, url: Url) -> Self {
+        Self {
+            method,
+            direct: is_local(&url),
+            url,
+            secrets: Vec::new(),
+            retry: Policy::default(),
+            timeout: None,
+            headers: HeaderMap::new(),
+            body: Bytes::new(),
+            certificate: None,
+        }
+    }
+
+    /// Where the request goes.
+    pub fn url(&self) -> &Url {
+        &self.url
+    }
+
+    /// Whether the host is a loopback or link-local address, as metadata services have.
+    pub fn is_local(&self) -> bool {
+        is_local(&self.url)
+    }
+
+    /// Sets a query parameter, in place of any of that name.
+    pub fn query(mut self, name: &str, value: &str) -> Self {
+        let others: Vec<_> = self.url.query_pairs().into_owned().filter(|(other, _)| other != name).collect();
+        self.url.query_pairs_mut().clear().extend_pairs(others).append_pair(name, value);
+        self
+    }
+
+    /// Sets a header. Fails on text that a header cannot hold, such as a line break.
+    pub fn header(self, name: &str, value: &str) -> Result<Self> {
+        self.set_header(name, &value.into())
+    }
+
+    /// Sets a header whose value is a secret.
+    pub fn secret_header(self, name: &str, value: &Secret) -> Result<Self> {
+        self.conceal(value).set_header(name, value)
+    }
+
+    /// Sets `Authorization: Bearer`.
+    pub fn bearer(self, token: &Secret) -> Result<Self> {
+        self.conceal(token).set_header("authorization", &["Bearer ", token.expose()].concat().into())
+    }
+
+    /// Authenticates an OAuth 2.0 client with HTTP Basic, both parts form-encoded (RFC 6749, 2.3.1).
+    pub fn client_basic(self, client_id: &str, secret: &Secret) -> Result<Self> {
+        let pair = Secret::from(
+            [form_encoded(client_id).expose(), form_encoded(secret.expose()).expose()].join(":"),
+        );
+        let encoded = Secret::from(BASE64_STANDARD.encode(pair.expose()));
+        self.conceal(secret)
+            .conceal(&encoded)
+            .set_header("authorization", &["Basic ", encoded.expose()].concat().into())
+    }
+
+    /// Sets the body. [`conceal`](Self::conceal) any secret in it.
+    pub fn body(mut self, content_type: &str, body: impl Into<Secret>) -> Result<Self> {
+        self.body = body.into().to_bytes();
+        self.header("content-type", content_type)
+    }
+
+    /// Sets a form as the body, from its plain fields and its secret ones.
+    pub fn form(self, fields: &[(&str, &str)], secrets: &[(&str, &Secret)]) -> Result<Self> {
+        let pairs = fields.iter().copied().chain(secrets.iter().map(|(name, value)| (*name, value.expose())));
+        // Room for the worst case, since growing would leave copies behind that nobody zeroes.
+        let room = pairs.clone().map(|(name, value)| 3 * (name.len() + value.len()) + 2).sum();
+        let body = form_urlencoded::Serializer::new(String::with_capacity(room)).extend_pairs(pairs).finish();
+        secrets
+            .iter()
+            .fold(self, |request, (_, secret)| request.conceal(secret))
+            .body("application/x-www-form-urlencoded", body)
+    }
+
+    /// Names a secret to cut from the server's error text.
+    pub fn conceal(mut self, secret: &Secret) -> Self {
+        self.secrets.push(secret.clone());
+        self
+    }
+
+    /// Fails unless the request travels over HTTPS or loopback, as passwords must.
+    pub fn require_https(self) -> Result<Self> {
+        match self.url.scheme() == "https" || is_loopback(&self.url) {
+            true => Ok(self),
+            false => Err(Error::new(format_args!("{} would receive a secret unencrypted", shown(&self.url)))
+                .with_fix("use its https:// address")),
+        }
+    }
+
+    /// Bypasses any proxy. Local addresses always do.
+    pub fn direct(mut self) -> Self {
+        self.direct = true;
+        self
+    }
+
+    /// Shortens the time allowed for each attempt.
+    pub fn attempt_timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
+        self
+    }
+
+    /// Gives up after fewer attempts than the usual 5 when no reply comes at all.
+    pub fn max_unanswered(mut self, attempts: u32) -> Self {
+        self.retry.max_unanswered = attempts;
+        self
+    }
+
+    /// Replaces the rule for retrying replies. It gets each reply that is not 2xx, and the number of
+    /// attempts so far.
+    pub fn retry_replies(mut self, rule: fn(&HttpResponse, u32) -> Retry) -> Self {
+        self.retry.rule = rule;
+        self
+    }
+
+    pub(crate) fn client_certificate(mut self, certificate: Option<&ClientCertificate>) -> Self {
+        self.certificate = certificate.cloned();
+        self
+    }
+
+    pub(super) fn to_http(&self) -> Result<http::Request<Bytes>> {
+        let mut request = http::Request::new(self.body.clone());
+        *request.method_mut() = self.method.clone();
+        *request.uri_mut() = self
+            .url
+            .as_str()
+            .parse()
+            .map_err(|cause| Error::new(format_args!("{}: {cause}", shown(&self.url))))?;
+        *request.headers_mut() = self.headers.clone();
+        if self.body.is_empty() && self.method != Method::GET {
+            // Without it some servers answer 411.
+            request.headers_mut().insert(header::CONTENT_LENGTH, 0.into());
+        }
+        if self.direct {
+            request.extensions_mut().insert(Direct);
+        }
+        if let Some(certificate) = &self.certificate {
+            request.extensions_mut().insert(certificate.clone());
+        }
+        Ok(request)
+    }
+
+    fn set_header(mut self, name: &str, value: &Secret) -> Result<Self> {
+        const MOST_HEADERS: usize = 100;
+        let key = HeaderName::try_from(name)
+            .map_err(|_| Error::new(format_args!("`{name}` is not a valid header name")))?;
+        let mut value = HeaderValue::from_maybe_shared(value.to_bytes()).map_err(|_| {
+            Error::new(format_args!(
+                "the value for the header `{name}` holds a line break or another control character"
+            ))
+        })?;
+        if self.headers.len() >= MOST_HEADERS {
+            return Err(Error::new(format_args!("a request is limited to {MOST_HEADERS} headers")));
+        }
+        value.set_sensitive(true);
+        self.headers.insert(key, value);
+        Ok(self)
+    }
+}
+
+pub(super) fn form_encoded(text: &str) -> Secret {
+    let mut encoded = String::with_capacity(3 * text.len());
+    encoded.extend(form_urlencoded::byte_serialize(text.as_bytes()));
+    encoded.into()
+}
+
+/// The URL without its query, which can hold a secret.
+impl fmt::Display for HttpRequest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&shown(&self.url))
+    }
+}
+
+impl fmt::Debug for HttpRequest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "HttpRequest({} {self})", self.method)
+    }
+}

@@ -1,0 +1,199 @@
+use std::{
+    fmt,
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode};
+
+use super::{HttpRequest, request::form_encoded};
+use crate::{
+    Error, JsonObject, Secret,
+    error::{Persistence, Refusal, Result},
+    input::decode,
+    redact::{printable, scrub},
+    time::{Moment, parse_http_date, remaining},
+};
+
+/// `Date` counts whole seconds and takes time to arrive: a smaller difference means nothing.
+const MEASURABLE_SKEW: Duration = Duration::from_secs(2);
+const NOTEWORTHY_SKEW: Duration = Duration::from_secs(30);
+
+/// A complete reply, of any status.
+pub struct HttpResponse {
+    request: HttpRequest,
+    reply: http::Response<Bytes>,
+    sent_at: Moment,
+    received_at: Moment,
+}
+
+impl HttpResponse {
+    pub(super) fn new(
+        request: &HttpRequest,
+        reply: http::Response<Bytes>,
+        sent_at: Moment,
+        received_at: Moment,
+    ) -> Self {
+        Self { request: request.clone(), reply, sent_at, received_at }
+    }
+
+    /// The status.
+    pub fn status(&self) -> StatusCode {
+        self.reply.status()
+    }
+
+    /// The headers.
+    pub fn headers(&self) -> &HeaderMap {
+        self.reply.headers()
+    }
+
+    /// The body as it came.
+    pub fn body(&self) -> &[u8] {
+        self.reply.body()
+    }
+
+    /// Turns any status but 2xx into an error with the server's own reason.
+    pub fn success(&self) -> Result<&Self> {
+        if self.status().is_success() {
+            return Ok(self);
+        }
+        let text = Secret::from(String::from_utf8_lossy(self.body()).into_owned());
+        let (code, reason) = match JsonObject::parse(text.expose()) {
+            Ok(body) => stated_reason(&body),
+            // A page of markup from a gateway says nothing that the status does not.
+            Err(_) => (
+                None,
+                Some(text.expose().trim().to_owned())
+                    .filter(|text| !text.is_empty() && !text.starts_with('<')),
+            ),
+        };
+        let mut error = self.refusal(code.as_deref(), reason.as_deref());
+        if self.status().is_redirection() {
+            error = error
+                .with_evidence("redirects are never followed, as they could carry a token to another host");
+            error = error.with_fix("configure the final address");
+        }
+        Err(error)
+    }
+
+    /// An error for a refusal that the provider has read from the body itself. The request's
+    /// secrets are cut from `code` and `reason`.
+    pub fn refusal(&self, code: Option<&str>, reason: Option<&str>) -> Error {
+        let secrets = self.spellings_of_secrets();
+        let clean =
+            |text: &str| printable(&scrub(text, &secrets).split_whitespace().collect::<Vec<_>>().join(" "));
+        let refusal = Refusal {
+            status: self.status(),
+            code: code.map(clean),
+            reason: reason.map(clean),
+            retry_after: self.retry_after(),
+        };
+        let mut error = Error::refused(&self.request.to_string(), refusal);
+        if !self.status().is_success() && self.request.retry.wait_after(self, 1).is_some() {
+            error = error.with_persistence(Persistence::Retried);
+        }
+        let (ours, theirs) = (self.received_at.wall(), self.server_time());
+        let (skew, side) = match ours > theirs {
+            true => (remaining(theirs, ours), "ahead of"),
+            false => (remaining(ours, theirs), "behind"),
+        };
+        match skew > NOTEWORTHY_SKEW {
+            true => error
+                .with_evidence(format_args!(
+                    "this machine's clock is {} s {side} the server's",
+                    skew.as_secs()
+                ))
+                .with_fix("set the clock, and keep it set with NTP"),
+            false => error,
+        }
+    }
+
+    /// The body of a successful reply as text.
+    pub fn text(&self) -> Result<Secret> {
+        self.success()?.read(|text| Ok(text.clone()))
+    }
+
+    /// Reads the JSON object of a successful reply with `read`, naming the server in any error.
+    pub fn json<T>(&self, read: impl FnOnce(&JsonObject) -> Result<T>) -> Result<T> {
+        self.success()?.read(|text| read(&JsonObject::parse(text.expose())?))
+    }
+
+    /// What is needed to put this reply's expiry on our clocks.
+    pub(crate) fn timing(&self) -> Timing {
+        Timing { sent_at: self.sent_at, received_at: self.received_at, server_time: self.server_time() }
+    }
+
+    pub(super) fn retry_after(&self) -> Option<Duration> {
+        let value = self.header("retry-after")?;
+        match value.parse() {
+            Ok(seconds) => Some(Duration::from_secs(seconds)),
+            Err(_) => Some(remaining(self.server_time(), parse_http_date(value)?)),
+        }
+    }
+
+    fn read<T>(&self, read: impl FnOnce(&Secret) -> Result<T>) -> Result<T> {
+        decode(self.body())
+            .and_then(|text| read(&text))
+            .map_err(|error| error.context(format_args!("the reply of {}", self.request)))
+    }
+
+    fn header(&self, name: &str) -> Option<&str> {
+        Some(self.headers().get(name)?.to_str().ok()?.trim())
+    }
+
+    /// The server's clock where it measurably differs from ours, else ours.
+    fn server_time(&self) -> SystemTime {
+        let ours = self.received_at.wall();
+        let differs =
+            |theirs: &SystemTime| remaining(ours, *theirs).max(remaining(*theirs, ours)) > MEASURABLE_SKEW;
+        self.header("date").and_then(parse_http_date).filter(differs).unwrap_or(ours)
+    }
+
+    /// A server may echo a secret as it arrived or as it decoded it. Query values count too, once
+    /// they are long enough to be keys.
+    fn spellings_of_secrets(&self) -> Vec<Secret> {
+        let keys =
+            self.request.url.query_pairs().filter(|(_, value)| value.len() >= 16 && !value.contains("//"));
+        let keys: Vec<Secret> = keys.map(|(_, value)| value.into_owned().into()).collect();
+        let spellings = |secret: &Secret| {
+            let decoded =
+                percent_encoding::percent_decode_str(secret.expose()).decode_utf8_lossy().into_owned();
+            [secret.clone(), form_encoded(secret.expose()), decoded.into()]
+        };
+        self.request.secrets.iter().chain(&keys).flat_map(spellings).collect()
+    }
+}
+
+/// The code and the description, in OAuth's shape, that of Google's APIs, or that of Azure and AWS.
+fn stated_reason(body: &JsonObject) -> (Option<String>, Option<String>) {
+    let body = body.object("error").ok().flatten().unwrap_or_else(|| body.clone());
+    let first = |names: &[&str]| names.iter().find_map(|name| body.text(name).ok().flatten());
+    (first(&["error", "status", "code", "Code"]), first(&["error_description", "message", "Message"]))
+}
+
+/// Tokens are judged by the issuer's clock, so an expiry becomes a lifetime before we count it.
+#[derive(Clone, Copy)]
+pub(crate) struct Timing {
+    sent_at: Moment,
+    received_at: Moment,
+    pub(crate) server_time: SystemTime,
+}
+
+impl Timing {
+    /// No Google token lives longer, so a larger value is a broken reply.
+    const LONGEST_LIFE: Duration = Duration::from_secs(12 * 3600);
+
+    pub(crate) fn expires_in(self, life: Duration) -> Moment {
+        self.sent_at.plus(life.min(Self::LONGEST_LIFE))
+    }
+
+    pub(crate) fn expires_at(self, expiry: SystemTime) -> Moment {
+        self.received_at.plus(remaining(self.server_time, expiry).min(Self::LONGEST_LIFE))
+    }
+}
+
+impl fmt::Debug for HttpResponse {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "HttpResponse({} from {})", self.status(), self.request)
+    }
+}

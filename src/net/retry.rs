@@ -1,0 +1,65 @@
+//! When to try again, and after how long.
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::HttpResponse;
+use crate::error::Result;
+
+const MAX_ATTEMPTS: u32 = 5;
+
+/// A provider's verdict on a failed reply: see [`HttpRequest::retry_replies`](crate::HttpRequest::retry_replies).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Retry {
+    /// Try 408, 429 and 5xx five times with backoff, and nothing else.
+    Standard,
+    /// Try again after this long, or after `Retry-After` if that is longer.
+    After(Duration),
+    /// The reply is final.
+    No,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Policy {
+    pub(super) max_unanswered: u32,
+    pub(super) rule: fn(&HttpResponse, u32) -> Retry,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self { max_unanswered: MAX_ATTEMPTS, rule: |_, _| Retry::Standard }
+    }
+}
+
+impl Policy {
+    pub(super) fn wait(&self, attempts: u32, outcome: &Result<HttpResponse>) -> Option<Duration> {
+        match outcome {
+            Ok(response) if response.status().is_success() => None,
+            Ok(response) => self.wait_after(response, attempts),
+            Err(error) => {
+                backoff(attempts).filter(|_| error.is_transient() && attempts < self.max_unanswered)
+            }
+        }
+    }
+
+    pub(super) fn wait_after(&self, response: &HttpResponse, attempts: u32) -> Option<Duration> {
+        let status = response.status();
+        let is_transient = status.is_server_error()
+            || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
+        let wait = match (self.rule)(response, attempts) {
+            Retry::Standard if is_transient => backoff(attempts)?,
+            Retry::After(wait) => wait,
+            Retry::Standard | Retry::No => return None,
+        };
+        // Jitter goes on top, or a throttled fleet would come back all at once.
+        Some(response.retry_after().map_or(wait, |asked| asked.saturating_add(wait / 4).max(wait)))
+    }
+}
+
+/// The pause after so many failed attempts: up to 0.25, 0.5, 1 and 2 s, then no further attempt.
+pub(crate) fn backoff(attempts: u32) -> Option<Duration> {
+    (attempts < MAX_ATTEMPTS)
+        .then(|| Duration::from_millis(125 << attempts).mul_f64(0.5 + fastrand::f64() / 2.0))
+}

@@ -1,0 +1,45 @@
+use std::{fmt, sync::Arc};
+
+use bytes::Bytes;
+use zeroize::Zeroizing;
+
+/// Text that must not leak. `Debug` hides it, there is no `Display`, and clones share one copy,
+/// which is zeroed when the last of them is dropped.
+#[derive(Clone)]
+pub struct Secret(Arc<Zeroizing<String>>);
+
+impl Secret {
+    /// The text itself. Every use of a secret goes through here, so a search finds them all.
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+
+    /// Lends the text to the HTTP stack without leaving a copy that nobody zeroes.
+    pub(crate) fn to_bytes(&self) -> Bytes {
+        struct Owner(Secret);
+        impl AsRef<[u8]> for Owner {
+            fn as_ref(&self) -> &[u8] {
+                self.0.expose().as_bytes()
+            }
+        }
+        Bytes::from_owner(Owner(self.clone()))
+    }
+}
+
+impl From<String> for Secret {
+    fn from(text: String) -> Self {
+        Self(Arc::new(Zeroizing::new(text)))
+    }
+}
+
+impl From<&str> for Secret {
+    fn from(text: &str) -> Self {
+        text.to_owned().into()
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("[redacted]")
+    }
+}

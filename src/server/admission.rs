@@ -1,0 +1,101 @@
+//! Who may have tokens.
+
+use std::{
+    io,
+    net::{IpAddr, SocketAddr},
+};
+
+use http::{HeaderMap, header::HOST, uri::Authority};
+
+/// Names that no stranger's DNS can point at this machine.
+const LOCAL_NAMES: [&str; 3] = ["localhost", "metadata.google.internal", "169.254.169.254"];
+
+#[derive(Debug, Default)]
+pub(super) struct Admission {
+    pub(super) uids: Vec<u32>,
+    pub(super) names: Vec<String>,
+    pub(super) remote: bool,
+}
+
+/// Why a caller is turned away.
+pub(super) type Verdict = Result<(), &'static str>;
+
+impl Admission {
+    pub(super) fn check_settings(&self, address: SocketAddr) -> io::Result<()> {
+        let problem = if !address.ip().to_canonical().is_loopback() && !self.remote {
+            "it is not loopback, so other machines would get tokens; to intend that, pass --expose-tokens-to-network"
+        } else if !self.uids.is_empty() && !cfg!(target_os = "linux") {
+            "only Linux can tell users apart, so every local user is served; drop --allow-uid"
+        } else {
+            return Ok(());
+        };
+        Err(io::Error::new(io::ErrorKind::InvalidInput, problem))
+    }
+
+    #[cfg(target_os = "linux")]
+    pub(super) fn check_peer(&self, peer: SocketAddr, local: SocketAddr) -> Verdict {
+        self.check_owner(
+            super::peer::owner(peer, local).map_err(|_| "the caller's user cannot be looked up")?,
+            peer,
+            rustix::process::geteuid().as_raw(),
+        )
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    pub(super) fn check_peer(&self, _peer: SocketAddr, _local: SocketAddr) -> Verdict {
+        Ok(())
+    }
+
+    /// A local user is judged as such even when they come in through the outside address.
+    #[cfg(target_os = "linux")]
+    fn check_owner(&self, owner: Option<u32>, peer: SocketAddr, own_uid: u32) -> Verdict {
+        match owner {
+            Some(uid) if uid == 0 || uid == own_uid || self.uids.contains(&uid) => Ok(()),
+            None if self.remote && !peer.ip().to_canonical().is_loopback() => Ok(()),
+            _ => Err("this user is not served: see --allow-uid"),
+        }
+    }
+
+    /// Stops requests that a browser, a proxy or a forged URL made on someone else's behalf.
+    pub(super) fn check_headers(&self, headers: &HeaderMap, local: IpAddr) -> Verdict {
+        if headers.get("metadata-flavor").is_none_or(|flavor| flavor != "Google") {
+            return Err("the header Metadata-Flavor: Google is missing");
+        }
+        if headers.contains_key("x-forwarded-for") || headers.contains_key("forwarded") {
+            return Err("forwarded requests are not served");
+        }
+        let authority = headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+        let host = authority.as_ref().map_or("", |authority| authority.host().trim_end_matches('.'));
+        let is_own_address = host
+            .trim_matches(['[', ']'])
+            .parse::<IpAddr>()
+            .is_ok_and(|ip| ip.is_loopback() || ip == local.to_canonical());
+        match is_own_address
+            || LOCAL_NAMES
+                .into_iter()
+                .chain(self.names.iter().map(String::as_str))
+                .any(|name| name.eq_ignore_ascii_case(host))
+        {
+            true => Ok(()),
+            false => Err("the Host header names another server: see --server-name"),
+        }
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn serves_its_own_user_root_and_the_listed_ones() {
+        let admission = Admission { uids: vec![2000], remote: true, ..Admission::default() };
+        let served = |owner, peer: &str| admission.check_owner(owner, peer.parse().unwrap(), 1000).is_ok();
+        assert_eq!(
+            [0, 1000, 2000, 3000].map(|uid| served(Some(uid), "127.0.0.1:9")),
+            [true, true, true, false]
+        );
+        assert!(!served(None, "127.0.0.1:9"));
+        assert!(!served(Some(3000), "192.0.2.1:9"));
+        assert!(served(None, "192.0.2.1:9"));
+    }
+}

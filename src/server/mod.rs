@@ -1,0 +1,75 @@
+//! A Compute Engine metadata server in front of [`Credentials`].
+
+mod admission;
+mod listener;
+#[cfg(target_os = "linux")]
+mod peer;
+mod routes;
+
+use std::{io, net::SocketAddr, sync::Arc};
+
+use admission::Admission;
+pub use listener::ListeningServer;
+use routes::Routes;
+
+use crate::Credentials;
+
+/// Serves tokens to programs that know only Compute Engine's metadata protocol.
+///
+/// It answers requests that carry `Metadata-Flavor: Google`, were not forwarded, and name a local
+/// host; on Linux, only from its own user and root. If the credentials have scopes of their own,
+/// callers get those whatever they ask for. `/healthz`, `/readyz` and `/metrics` are open to
+/// anyone who can connect.
+#[derive(Debug)]
+#[must_use]
+pub struct MetadataServer {
+    credentials: Credentials,
+    project_id: Option<String>,
+    admission: Admission,
+}
+
+impl MetadataServer {
+    /// A server for this identity.
+    pub fn new(credentials: Credentials) -> Self {
+        Self {
+            project_id: credentials.project_id().map(str::to_owned),
+            credentials,
+            admission: Admission::default(),
+        }
+    }
+
+    /// The project to report, in place of [`Credentials::project_id`].
+    pub fn project_id(mut self, id: impl Into<String>) -> Self {
+        self.project_id = Some(id.into());
+        self
+    }
+
+    /// Also serves this user. Only Linux can tell users apart; elsewhere `bind` then fails.
+    pub fn allow_uid(mut self, uid: u32) -> Self {
+        self.admission.uids.push(uid);
+        self
+    }
+
+    /// Also answers requests whose `Host` header has this name.
+    pub fn allow_server_name(mut self, name: impl Into<String>) -> Self {
+        self.admission.names.push(name.into());
+        self
+    }
+
+    /// Permits an address that is not loopback. Everyone who can reach it then gets tokens, with
+    /// no authentication and no encryption.
+    pub fn expose_tokens_to_network(mut self) -> Self {
+        self.admission.remote = true;
+        self
+    }
+
+    /// Starts listening. Port 0 takes a free one.
+    pub async fn bind(self, address: SocketAddr) -> io::Result<ListeningServer> {
+        self.admission.check_settings(address)?;
+        ListeningServer::bind(
+            address,
+            Arc::new(self.admission),
+            Arc::new(Routes::new(self.credentials, self.project_id)),
+        )
+    }
+}

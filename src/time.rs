@@ -1,0 +1,193 @@
+//! The two clocks that expiry is measured on, and timestamps as servers write them.
+
+use std::{
+    sync::{Arc, LazyLock},
+    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
+};
+
+use jiff::Timestamp;
+
+/// A wall clock, for tests that need to set the time.
+///
+/// With a replaced clock, elapsed time comes from Tokio, so `tokio::time::pause` works too.
+pub trait Clock: Send + Sync + 'static {
+    /// The time now.
+    fn now(&self) -> SystemTime;
+}
+
+impl<F: Fn() -> SystemTime + Send + Sync + 'static> Clock for F {
+    fn now(&self) -> SystemTime {
+        self()
+    }
+}
+
+#[derive(Clone, Default)]
+pub(crate) enum Time {
+    #[default]
+    System,
+    Replaced {
+        clock: Arc<dyn Clock>,
+        origin: tokio::time::Instant,
+    },
+}
+
+impl Time {
+    pub(crate) fn replaced(clock: impl Clock) -> Self {
+        Self::Replaced { clock: Arc::new(clock), origin: tokio::time::Instant::now() }
+    }
+
+    pub(crate) fn wall(&self) -> SystemTime {
+        match self {
+            Self::System => SystemTime::now(),
+            Self::Replaced { clock, .. } => clock.now(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn now(&self) -> Moment {
+        match self {
+            Self::System => Moment::system(),
+            Self::Replaced { clock, origin } => {
+                Moment { wall: since_epoch(clock.now()), steady: origin.elapsed() }
+            }
+        }
+    }
+}
+
+/// A point in time on both clocks. The steady clock stops while the machine sleeps and the wall
+/// clock can be set back, so a deadline has passed as soon as either says so.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Moment {
+    wall: Duration,
+    steady: Duration,
+}
+
+impl Moment {
+    /// Reading the clocks is most of the cost of a cache hit. Linux's coarse clocks are several
+    /// times cheaper and a few milliseconds behind, far inside any token's safety margin.
+    #[inline]
+    fn system() -> Self {
+        #[cfg(target_os = "linux")]
+        {
+            use rustix::time::{ClockId, clock_gettime};
+            let read = |clock| Duration::try_from(clock_gettime(clock));
+            if let (Ok(wall), Ok(steady)) = (read(ClockId::RealtimeCoarse), read(ClockId::MonotonicCoarse)) {
+                return Self { wall, steady };
+            }
+        }
+        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+        Self { wall: since_epoch(SystemTime::now()), steady: ORIGIN.elapsed() }
+    }
+
+    #[inline]
+    pub(crate) fn is_before(self, deadline: Self) -> bool {
+        self.wall < deadline.wall && self.steady < deadline.steady
+    }
+
+    pub(crate) fn until(self, deadline: Self) -> Duration {
+        deadline.wall.saturating_sub(self.wall).min(deadline.steady.saturating_sub(self.steady))
+    }
+
+    pub(crate) fn plus(self, span: Duration) -> Self {
+        Self { wall: self.wall.saturating_add(span), steady: self.steady.saturating_add(span) }
+    }
+
+    pub(crate) fn min(self, other: Self) -> Self {
+        Self { wall: self.wall.min(other.wall), steady: self.steady.min(other.steady) }
+    }
+
+    pub(crate) fn wall(self) -> SystemTime {
+        UNIX_EPOCH.checked_add(self.wall).unwrap_or(UNIX_EPOCH)
+    }
+}
+
+pub(crate) fn since_epoch(time: SystemTime) -> Duration {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default()
+}
+
+/// How long it is from `now` to `later`: nothing, if that is past.
+pub(crate) fn remaining(now: SystemTime, later: SystemTime) -> Duration {
+    later.duration_since(now).unwrap_or_default()
+}
+
+pub(crate) fn from_epoch(seconds: i64) -> Option<SystemTime> {
+    representable(Timestamp::from_second(seconds).ok()?)
+}
+
+pub(crate) fn parse_rfc3339(text: &str) -> Option<SystemTime> {
+    // The fraction may have any number of digits, more than jiff takes. Dropping it errs early.
+    let whole = match text.split_once('.') {
+        Some((seconds, rest)) => {
+            format!("{seconds}{}", rest.trim_start_matches(|c: char| c.is_ascii_digit()))
+        }
+        None => text.to_owned(),
+    };
+    representable(whole.trim().parse().ok()?)
+}
+
+pub(crate) fn parse_http_date(text: &str) -> Option<SystemTime> {
+    representable(jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok()?)
+}
+
+// Windows cannot hold times before 1601, and jiff's own conversion would panic there.
+fn representable(time: Timestamp) -> Option<SystemTime> {
+    UNIX_EPOCH.checked_add(Duration::from_secs(time.as_second().max(0).unsigned_abs()))
+}
+
+pub(crate) fn rfc3339(time: SystemTime) -> String {
+    let seconds = i64::try_from(since_epoch(time).as_secs()).unwrap_or(i64::MAX);
+    Timestamp::from_second(seconds).unwrap_or(Timestamp::MAX).to_string()
+}
+
+/// A time, and how far it is from `now`: `2030-01-01T00:00:00Z (2 h ago)`.
+pub(crate) fn relative(time: SystemTime, now: SystemTime) -> String {
+    match time.duration_since(now) {
+        Ok(ahead) => format!("{} (in {})", rfc3339(time), roughly(ahead)),
+        Err(behind) => format!("{} ({} ago)", rfc3339(time), roughly(behind.duration())),
+    }
+}
+
+pub(crate) fn roughly(span: Duration) -> String {
+    match span.as_secs() {
+        0 => format!("{} ms", span.as_millis()),
+        seconds @ ..120 => format!("{seconds} s"),
+        seconds @ ..7200 => format!("{} min", (seconds + 30) / 60),
+        seconds @ ..172_800 => format!("{} h", (seconds + 1800) / 3600),
+        seconds => format!("{} days", seconds / 86_400),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    #[test]
+    fn every_rfc3339_spelling_names_the_same_instant() {
+        for text in [
+            "2025-09-07T18:23:06Z",
+            "2025-09-07t18:23:06z",
+            "2025-09-07 18:23:06Z",
+            "2025-09-07T18:23:06.999999999999Z",
+            "2025-09-07T18:23:06-00:00",
+            "2025-09-08T00:08:06.5+05:45",
+            "2025-09-07T11:23:06-07:00",
+        ] {
+            assert_eq!(parse_rfc3339(text), from_epoch(1_757_269_386), "{text}");
+        }
+        assert_eq!(parse_rfc3339("2016-12-31T23:59:60Z"), from_epoch(1_483_228_799));
+        assert_eq!(parse_rfc3339("2025-09-07T18:23:06"), None);
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn timestamps_round_trip(seconds in 0..200_000_000_000i64) {
+            let time = from_epoch(seconds).unwrap();
+            prop_assert_eq!(parse_rfc3339(&rfc3339(time)), Some(time));
+        }
+    }
+}
