@@ -1,0 +1,76 @@
+//! Where profiles and cached tokens live, and how files are written.
+
+use std::{
+    io::{ErrorKind, Write},
+    path::{Path, PathBuf},
+};
+
+use gcp_wif::Environment;
+
+use crate::Result;
+
+/// A profile's name, which cannot lead out of the profile folder.
+#[derive(Clone)]
+pub(crate) struct Profile(String);
+
+impl std::str::FromStr for Profile {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        match name.starts_with(char::is_alphanumeric)
+            && name.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c))
+        {
+            true => Ok(Self(name.to_owned())),
+            false => {
+                Err("a profile's name has letters, digits, `-`, `_` and `.`; for a path, use --cred-file")
+            }
+        }
+    }
+}
+
+impl Profile {
+    pub(crate) fn path(&self) -> Result<PathBuf> {
+        Ok(ours("XDG_CONFIG_HOME", "APPDATA", ".config")?.join(format!("{}.json", self.0)))
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.0
+    }
+}
+
+pub(crate) fn cache() -> Result<PathBuf> {
+    ours("XDG_CACHE_HOME", "LOCALAPPDATA", ".cache")
+}
+
+fn ours(xdg: &str, on_windows: &str, under_home: &str) -> Result<PathBuf> {
+    let environment = Environment::process();
+    let standard = || {
+        if cfg!(windows) {
+            environment.path(on_windows)
+        } else {
+            Some(environment.path("HOME")?.join(under_home))
+        }
+    };
+    let base = environment.path(xdg).filter(|path| path.is_absolute()).or_else(standard);
+    Ok(base.ok_or_else(|| format!("there is no home folder; set {xdg}"))?.join("wif"))
+}
+
+/// Writes the whole file or nothing, readable by its owner alone.
+pub(crate) fn write_private(path: &Path, text: &str, overwrite: bool) -> Result {
+    let write = || {
+        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        std::fs::create_dir_all(folder)?;
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
+        writeln!(file, "{text}")?;
+        std::io::Result::Ok(if overwrite { file.persist(path) } else { file.persist_noclobber(path) }?)
+    };
+    match write() {
+        Ok(_) => Ok(()),
+        Err(cause) if cause.kind() == ErrorKind::AlreadyExists && path.exists() => Err(exists(path)),
+        Err(cause) => Err(format!("cannot write {}: {cause}", path.display()).into()),
+    }
+}
+
+pub(crate) fn exists(path: &Path) -> Box<dyn std::error::Error> {
+    format!("{} exists already; pass --force to replace it", path.display()).into()
+}

@@ -1,0 +1,145 @@
+//! The `wif` command. It uses only the library's public API.
+
+#![cfg_attr(
+    not(test),
+    warn(
+        clippy::unwrap_used,
+        clippy::expect_used,
+        clippy::panic,
+        clippy::indexing_slicing,
+        clippy::string_slice
+    )
+)]
+
+mod demo;
+mod doctor;
+mod emulator;
+mod exec;
+mod folders;
+mod helper;
+mod init;
+mod options;
+mod serve;
+mod signals;
+mod subject_token;
+mod terminal;
+mod tokens;
+
+use std::{ffi::OsString, path::Path, process::ExitCode};
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+type Result<T = (), E = Box<dyn std::error::Error>> = std::result::Result<T, E>;
+
+/// Google Cloud tokens without key files, through Workload Identity Federation.
+#[derive(Parser)]
+#[command(name = "wif", version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    verb: Verb,
+    /// Log each hop to standard error; secrets are never logged
+    #[arg(short, long, global = true, display_order = 100)]
+    verbose: bool,
+}
+
+const EXAMPLES: &str = "Examples:
+  wif demo
+  wif init aws --project-number 123456789012 --pool jobs --provider aws --profile prod
+  wif doctor --profile prod
+  wif token --profile prod
+  wif exec --profile prod -- terraform apply";
+
+#[derive(Subcommand)]
+enum Verb {
+    /// Print an access token
+    Token(tokens::AccessToken),
+    /// Print an ID token, for Cloud Run or IAP
+    IdToken(tokens::IdToken),
+    /// Print a self-signed JWT
+    Jwt(tokens::Jwt),
+    /// Sign standard input as the service account, and print base64
+    SignBlob(tokens::SignBlob),
+    /// Print the outside provider's token, without exchanging it
+    SubjectToken(subject_token::SubjectToken),
+    /// Run a Compute Engine metadata server
+    Serve(serve::Serve),
+    /// Run one program under a metadata server of its own
+    Exec(exec::Exec),
+    /// Give tokens to Docker, git, kubectl or Bazel
+    CredentialHelper(helper::Helper),
+    /// Write a credential file, and print the commands for the Google side
+    #[command(subcommand, after_help = init::EXAMPLES)]
+    Init(Box<init::Init>),
+    /// Find out why a credential file fails
+    Doctor(doctor::Doctor),
+    /// Show the whole flow on a built-in cloud
+    Demo,
+    /// Run the built-in cloud, and write credential files for it
+    Emulator(emulator::Emulate),
+    /// Print a completion script for a shell
+    #[command(
+        after_help = "Example:\n  wif completions bash > ~/.local/share/bash-completion/completions/wif"
+    )]
+    Completions { shell: clap_complete::Shell },
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse_from(arguments());
+    if !matches!(&cli.verb, Verb::SubjectToken(verb) if verb.needs_silence()) || cli.verbose {
+        terminal::start_logging(cli.verbose);
+    }
+    let outcome =
+        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Into::into).and_then(
+            |runtime| {
+                let outcome = runtime.block_on(run(cli.verb));
+                // A read that hangs past its deadline must not hold up the exit.
+                runtime.shutdown_background();
+                outcome
+            },
+        );
+    outcome.unwrap_or_else(|error| {
+        terminal::error(error);
+        ExitCode::FAILURE
+    })
+}
+
+async fn run(verb: Verb) -> Result<ExitCode> {
+    match verb {
+        Verb::Token(verb) => verb.run().await?,
+        Verb::IdToken(verb) => verb.run().await?,
+        Verb::Jwt(verb) => verb.run().await?,
+        Verb::SignBlob(verb) => verb.run().await?,
+        Verb::Serve(verb) => verb.run().await?,
+        Verb::Init(verb) => verb.run()?,
+        Verb::Demo => demo::run().await?,
+        Verb::Emulator(verb) => verb.run().await?,
+        Verb::Completions { shell } => completions(shell)?,
+        Verb::SubjectToken(verb) => return verb.run().await,
+        Verb::Exec(verb) => return verb.run().await,
+        Verb::CredentialHelper(verb) => return verb.run().await,
+        Verb::Doctor(verb) => return verb.run().await,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Under the name `docker-credential-wif`, and likewise for git and Bazel, we are that helper.
+fn arguments() -> Vec<OsString> {
+    let mut arguments: Vec<_> = std::env::args_os().collect();
+    let name = arguments.first().and_then(|program| Path::new(program).file_stem()?.to_str());
+    if let Some(tool) = name.and_then(|name| name.strip_suffix("-credential-wif")).map(OsString::from) {
+        arguments.splice(1..1, ["credential-helper".into(), tool]);
+    }
+    arguments
+}
+
+fn completions(shell: clap_complete::Shell) -> Result {
+    // The generator panics on a closed pipe, so it writes to memory.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "wif", &mut script);
+    terminal::print(String::from_utf8_lossy(&script).trim_end())
+}
+
+#[test]
+fn the_options_are_consistent() {
+    Cli::command().debug_assert();
+}

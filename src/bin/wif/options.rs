@@ -1,0 +1,132 @@
+//! The options that verbs share. A verb takes only the groups that it can honour.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::Args;
+use gcp_wif::{Builder, Credentials, Environment};
+
+use crate::{
+    Result,
+    folders::{self, Profile},
+};
+
+const HEADING: &str = "Credentials";
+
+#[derive(Args)]
+pub(crate) struct FileOptions {
+    /// The credential file or P12 key [default: GOOGLE_APPLICATION_CREDENTIALS, then gcloud's]
+    #[arg(long, value_name = "FILE", help_heading = HEADING)]
+    cred_file: Option<PathBuf>,
+    /// Use NAME.json in your config folder, under wif/
+    #[arg(long, value_name = "NAME", conflicts_with = "cred_file", help_heading = HEADING)]
+    profile: Option<Profile>,
+    /// The deadline for one token, retries included [default: 30; more for Azure and executables]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds, help_heading = HEADING)]
+    timeout: Option<Duration>,
+    /// Let tokens go to this host, though it is not Google's; repeatable [env: WIF_ALLOW_HOSTS]
+    #[arg(long, value_name = "HOST", help_heading = HEADING)]
+    pub(crate) allow_host: Vec<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct IdentityOptions {
+    #[command(flatten)]
+    pub(crate) file: FileOptions,
+    /// The account to impersonate, in place of the file's; for a P12 key, its owner
+    #[arg(long, value_name = "EMAIL", help_heading = HEADING)]
+    service_account: Option<String>,
+    /// An account between you and the service account; repeatable, in order
+    #[arg(long, value_name = "EMAIL", help_heading = HEADING)]
+    delegate: Vec<String>,
+    /// The id of the local key, which a P12 file does not hold
+    #[arg(long, value_name = "ID", help_heading = HEADING)]
+    key_id: Option<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct ScopeOptions {
+    /// An OAuth scope; repeatable [default: cloud-platform]
+    #[arg(long, value_name = "SCOPE", value_parser = scope, help_heading = HEADING)]
+    pub(crate) scope: Vec<String>,
+    /// How long the token lasts [default: 3600]
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..=43_200), help_heading = HEADING)]
+    lifetime: Option<u64>,
+}
+
+#[derive(Args)]
+pub(crate) struct CacheOption {
+    /// Share tokens between processes, in your cache folder [env: WIF_CACHE=1]
+    #[arg(long, help_heading = HEADING)]
+    cache: bool,
+}
+
+/// All of the above.
+#[derive(Args)]
+pub(crate) struct TokenOptions {
+    #[command(flatten)]
+    pub(crate) identity: IdentityOptions,
+    #[command(flatten)]
+    pub(crate) scopes: ScopeOptions,
+    #[command(flatten)]
+    cache: CacheOption,
+}
+
+impl FileOptions {
+    pub(crate) fn builder(&self) -> Result<Builder> {
+        let builder = match (&self.cred_file, &self.profile) {
+            (Some(path), _) => Builder::from_file(path),
+            (None, Some(profile)) => Builder::from_file(profile.path()?),
+            (None, None) => Builder::discover(),
+        };
+        Ok(self
+            .allow_host
+            .iter()
+            .fold(self.timeout.into_iter().fold(builder, Builder::timeout), Builder::allow_host))
+    }
+}
+
+impl IdentityOptions {
+    pub(crate) fn builder(&self) -> Result<Builder> {
+        let builder = self.file.builder()?.delegates(&self.delegate);
+        Ok(self
+            .key_id
+            .iter()
+            .fold(self.service_account.iter().fold(builder, Builder::service_account), Builder::key_id))
+    }
+}
+
+impl ScopeOptions {
+    pub(crate) fn apply(&self, builder: Builder) -> Builder {
+        self.lifetime
+            .map(Duration::from_secs)
+            .into_iter()
+            .fold(builder.scopes(&self.scope), Builder::lifetime)
+    }
+}
+
+impl CacheOption {
+    pub(crate) fn apply(&self, builder: Builder) -> Result<Builder> {
+        let by_variable = match Environment::process().get("WIF_CACHE").as_deref() {
+            None | Some("0" | "false") => false,
+            Some("1" | "true") => true,
+            Some(_) => return Err("WIF_CACHE must be 1 or 0".into()),
+        };
+        Ok(if self.cache || by_variable { builder.disk_cache(folders::cache()?) } else { builder })
+    }
+}
+
+impl TokenOptions {
+    pub(crate) fn credentials(&self) -> Result<Credentials> {
+        Ok(self.cache.apply(self.scopes.apply(self.identity.builder()?))?.build()?)
+    }
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let span = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    span.filter(|span| !span.is_zero()).ok_or("it must be a number above zero")
+}
+
+/// An unset shell variable must not turn a narrow token into a `cloud-platform` one.
+fn scope(text: &str) -> Result<String, &'static str> {
+    text.contains(char::is_alphanumeric).then(|| text.to_owned()).ok_or("it is empty")
+}
