@@ -99,6 +99,7 @@ fn default_config(environment: &Environment) -> Option<PathBuf> {
         .or_else(|| Some(environment.gcloud_folder()?.join("certificate_config.json")))
 }
 
+#[expect(clippy::field_reassign_with_default, reason = "outside the crate, `Claims` has no literal")]
 fn claims(leaf: &[u8]) -> Option<Claims> {
     let (_, leaf) = X509Certificate::from_der(leaf).ok()?;
     let mut claims = Claims::default();

@@ -12,6 +12,7 @@ pub(crate) const SAML: &str = "urn:oasis:names:tc:SAML:2.0:assertion";
 const PROTOCOL: &str = "urn:oasis:names:tc:SAML:2.0:protocol";
 const SUCCESS: &str = "urn:oasis:names:tc:SAML:2.0:status:Success";
 
+#[expect(clippy::field_reassign_with_default, reason = "outside the crate, `Claims` has no literal")]
 pub(crate) fn claims(root: &Element) -> Result<Claims> {
     let assertion = assertion(root)?;
     let text = |element: &Element| element.text().to_owned();

@@ -70,7 +70,9 @@ pub(crate) fn parse(text: &str) -> Result<Element> {
                 return Err(Error::new(format_args!("the XML nests past the limit of {DEEPEST} levels")));
             }
             Event::Start(_) if count >= MOST_ELEMENTS => {
-                return Err(Error::new(format_args!("the XML is past the limit of {MOST_ELEMENTS} elements")));
+                return Err(Error::new(format_args!(
+                    "the XML is past the limit of {MOST_ELEMENTS} elements"
+                )));
             }
             Event::Start(_) if root.is_some() => {
                 return Err(Error::new("there is more than one XML document"));

@@ -20,7 +20,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::{
     Cloud, Fault, Service, aws, azure, iam, issuer,
-    message::{Answer, Call, Fields, Reply, status},
+    message::{Answer, Call, Fields, status},
     oauth, resource, sts,
 };
 use crate::{SIZE_LIMIT, error::BoxError};
@@ -127,25 +127,25 @@ async fn handle(
         headers: head.headers,
         certificate,
     };
-    let Some((service, handler)) = route(&call.path) else { return Ok(whole(status(404))) };
+    let Some((service, handler)) = route(&call.path) else { return Ok(whole(*status(404))) };
     let fault = {
         let mut state = cloud.state();
         *state.calls.entry(service).or_default() += 1;
         state.faults.get_mut(&service).and_then(|faults| faults.pop_front())
     };
     match fault {
-        Some(Fault::Status(code)) => return Ok(whole(status(code))),
-        Some(Fault::Reply(reply)) => return Ok(whole(reply.into())),
+        Some(Fault::Status(code)) => return Ok(whole(*status(code))),
+        Some(Fault::Reply(reply)) => return Ok(whole(reply)),
         Some(Fault::Disconnect) => return Err("injected".into()),
         Some(Fault::CutShort) => return Ok(cut_short()),
         Some(Fault::Hang) => std::future::pending().await,
         Some(Fault::Delay(delay)) => tokio::time::sleep(delay).await,
         None => {}
     }
-    Ok(whole(handler(cloud, &call).unwrap_or_else(|refusal| refusal)))
+    Ok(whole(*handler(cloud, &call).unwrap_or_else(|refusal| refusal)))
 }
 
-fn whole(reply: Reply) -> Response {
+fn whole(reply: http::Response<String>) -> Response {
     reply.map(|body| BodyExt::boxed(Full::from(body).map_err(|never| match never {})))
 }
 

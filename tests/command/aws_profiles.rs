@@ -1,0 +1,103 @@
+//! The sources that aws-config serves.
+
+use gcp_wif::emulator::{Emulator, Service};
+use serde_json::json;
+
+use crate::support::{World, assert_says, reply};
+
+const ROLE: &str = "role_arn = arn:aws:iam::111122223333:role/assumed\nrole_session_name = s";
+
+fn on_aws() -> World {
+    let mut world = World::new();
+    world.adopt(&world.stock("aws"));
+    world
+}
+
+fn keys(world: &World, role: &str) -> String {
+    world.cloud.aws_keys(role).map(|(name, value)| format!("{} = {value}\r\n", name.to_lowercase())).concat()
+}
+
+fn role(world: &World) -> String {
+    world.printed_grant(&["token"]).subject.split('/').nth(1).unwrap().to_owned()
+}
+
+#[test]
+fn profiles_give_keys_and_assume_roles() {
+    let mut world = on_aws();
+    world.write(".aws/config", format!("[default]\nregion = ap-south-1\n[profile chained]\n{ROLE}\nsource_profile = batch\n[profile on-ec2]\n{ROLE}\ncredential_source = Ec2InstanceMetadata\n"));
+    assert_eq!(role(&world), "instance", "a profile with only settings is no source");
+    world.write(
+        ".aws/credentials",
+        format!("\u{feff}[default]\r\n{}[batch]\r\n{}", keys(&world, "default"), keys(&world, "batch")),
+    );
+    for (profile, expected) in
+        [("", "default"), ("batch", "batch"), ("chained", "assumed"), ("on-ec2", "assumed")]
+    {
+        world.set("AWS_PROFILE", profile);
+        assert_eq!(role(&world), expected, "{profile}");
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn a_credential_process_gives_keys_or_an_error() {
+    let world = on_aws();
+    let [(_, id), (_, secret), (_, session)] = world.cloud.aws_keys("process");
+    let answer = json!({"Version": 1, "AccessKeyId": id, "SecretAccessKey": secret, "SessionToken": session});
+    world.write(
+        ".aws/config",
+        format!(
+            "[default]\nregion = us-east-1\ncredential_process = {}\n",
+            world.script("keys", &format!("echo '{answer}'"))
+        ),
+    );
+    assert_eq!(role(&world), "process");
+    world.write("keys", "exit 9");
+    world.run(&["token"]).assert_fails(1, "the AWS profile default");
+    assert_eq!(world.cloud.calls(Service::AwsImds), 0);
+}
+
+#[test]
+fn sso_uses_the_cached_login() {
+    let world = on_aws();
+    let start_url = "https://start.example/start";
+    world.write(".aws/config", format!("[default]\nregion = us-east-1\nsso_start_url = {start_url}\nsso_region = us-east-1\nsso_account_id = 111122223333\nsso_role_name = Developer\n"));
+    world.run(&["token"]).assert_fails(1, "the AWS profile default");
+    let name: String =
+        aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA1_FOR_LEGACY_USE_ONLY, start_url.as_bytes())
+            .as_ref()
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect();
+    world.write(
+        &format!(".aws/sso/cache/{name}.json"),
+        json!({"accessToken": Emulator::SECRET, "expiresAt": "2099-01-01T00:00:00Z"}).to_string(),
+    );
+    assert_eq!(role(&world), "Developer");
+}
+
+#[test]
+fn irsa_is_the_pod_and_never_the_node() {
+    let mut world = on_aws();
+    let web_token = world.cloud.oidc_token_with(&json!({"aud": "sts.amazonaws.com"}));
+    world.write(".aws/credentials", format!("[default]\n{}", keys(&world, "baked-in")));
+    world.set("AWS_REGION", "us-east-2");
+    world.set("AWS_ROLE_ARN", "arn:aws:iam::111122223333:role/pod");
+    world.set("AWS_WEB_IDENTITY_TOKEN_FILE", world.path("pod"));
+    world.run(&["token"]).assert_fails(1, "cannot read");
+    world.write("pod", &web_token);
+    assert_says(world.printed_grant(&["token"]).subject, "assumed-role/pod/gcp-wif");
+
+    world.cloud.inject(
+        Service::Aws,
+        reply(
+            400,
+            format!("<Error><Code>InvalidIdentityToken</Code><Message>bad {web_token}</Message></Error>"),
+        ),
+    );
+    world.run(&["token"]).assert_fails(1, "InvalidIdentityToken: bad [redacted]\n");
+    assert_eq!(world.cloud.calls(Service::AwsImds), 0);
+
+    world.set("AWS_ENDPOINT_URL_STS", "");
+    assert_eq!(role(&world), "pod", "an empty variable is unset, which leaves AWS_ENDPOINT_URL");
+}

@@ -1,0 +1,63 @@
+use gcp_wif::emulator::{Emulator, Service};
+use serde_json::{Value, json};
+
+use crate::support::{ACCOUNT, World, assert_says};
+
+fn results(world: &World, flags: &[&str]) -> (Option<i32>, String, Value) {
+    let ran = world.run(&[&["doctor", "--format", "json"], flags].concat());
+    let report: Value = serde_json::from_str(&ran.stdout).unwrap();
+    let steps: Vec<_> =
+        report["steps"].as_array().unwrap().iter().map(|step| step["result"].as_str().unwrap()).collect();
+    (ran.code, steps.join(" "), report)
+}
+
+#[test]
+fn it_stops_at_the_first_failure_and_gives_its_fix() {
+    let mut world = World::new();
+    assert_eq!(results(&world, &[]).1, "failed");
+    world.adopt(&world.oidc());
+    let (code, steps, report) = results(&world, &[]);
+    assert_eq!(
+        (code, steps.as_str(), &report["steps"][2]["facts"]["subject"]),
+        (Some(0), "passed passed passed passed passed", &json!("workload"))
+    );
+
+    world.cloud.revoke(Emulator::EVERYONE, ACCOUNT);
+    let (code, steps, report) = results(&world, &[]);
+    assert_eq!((code, steps.as_str()), (Some(1), "passed passed passed passed failed"));
+    assert_says(&report["error"]["fix"], "roles/iam.workloadIdentityUser");
+    world.write("token", "");
+    assert_eq!(results(&world, &[]).1, "passed passed failed skipped skipped");
+}
+
+#[test]
+fn offline_reads_local_tokens_and_sends_nothing() {
+    let mut world = World::new();
+    world.adopt(&world.stock("aws"));
+    assert_eq!(results(&world, &["--offline"]).1, "passed passed skipped skipped skipped");
+    world.adopt(&world.oidc());
+    world.write("token", world.cloud.oidc_token_with(&json!({"aud": "other"})));
+    let (code, _, report) = results(&world, &["--offline"]);
+    assert_eq!(code, Some(0), "the provider may allow that audience");
+    assert_says(&report["steps"][2]["warnings"], "audience is other");
+    world.write("token", world.cloud.oidc_token_with(&json!({"exp": 1})));
+    assert_eq!(results(&world, &["--offline"]).1, "passed passed failed skipped skipped");
+    assert_eq!([Service::Sts, Service::AwsImds].map(|service| world.cloud.calls(service)), [0, 0]);
+}
+
+#[test]
+fn the_report_is_safe_to_paste_and_respects_no_color() {
+    let mut world = World::new();
+    world.adopt(&world.oidc());
+    world.write("token", world.cloud.oidc_token("a\u{1b}]0;b"));
+    world.set("HTTPS_PROXY", "http://user:hunter2@127.0.0.1:1");
+    world.set("CLICOLOR_FORCE", "1");
+    assert_says(world.run(&["doctor"]).output(), "\x1b[32m");
+    world.set("NO_COLOR", "1");
+    let report = world.run(&["doctor"]).output();
+    assert_says(&report, r"a\u{1b}]0;b");
+    assert!(
+        ["\x1b", "hunter2", "eyJ", "ya29"].iter().all(|unsafe_text| !report.contains(unsafe_text)),
+        "{report}"
+    );
+}

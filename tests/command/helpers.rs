@@ -1,0 +1,96 @@
+use gcp_wif::emulator::Service;
+use serde_json::json;
+
+use crate::support::{ACCOUNT, Ran, World, assert_says, run};
+
+fn ready() -> World {
+    let mut world = World::new();
+    world.adopt(&world.oidc());
+    world
+}
+
+fn ask(world: &World, arguments: &[&str], input: &str) -> Ran {
+    run(world.wif(&["credential-helper"]).args(arguments), input)
+}
+
+#[test]
+fn docker() {
+    let world = ready();
+    let miss = ask(&world, &["docker", "get"], "registry.example\n");
+    assert_eq!(
+        (miss.code, miss.stdout.as_str(), world.cloud.calls(Service::Sts)),
+        (Some(1), "credentials not found in native keychain\n", 0)
+    );
+    for (arguments, server) in [
+        (&["docker", "get"][..], "https://gcr.io"),
+        (&["docker", "get", "--allow-host", "registry.example"], "registry.example"),
+    ] {
+        let answer = ask(&world, arguments, server).json();
+        assert_eq!([&answer["ServerURL"], &answer["Username"]], [server, "oauth2accesstoken"]);
+        assert!(world.cloud.inspect(answer["Secret"].as_str().unwrap()).is_some());
+    }
+    assert_eq!(ask(&world, &["docker", "list"], "").output(), "{}");
+    assert_says(
+        ask(&world, &["docker", "store"], r#"{"ServerURL": "registry.example"}"#).stdout,
+        "stores no passwords",
+    );
+    assert_says(
+        ask(&world, &["docker", "get", "--cred-file", "absent"], "gcr.io").stdout,
+        "cannot read absent",
+    );
+}
+
+#[cfg(unix)]
+#[test]
+fn docker_by_its_own_name() {
+    let world = ready();
+    std::os::unix::fs::symlink(env!("CARGO_BIN_EXE_wif"), world.path("docker-credential-wif")).unwrap();
+    assert_eq!(
+        run(world.command(world.path("docker-credential-wif")).arg("get"), "gcr.io").json()["Username"],
+        "oauth2accesstoken"
+    );
+}
+
+#[test]
+fn git() {
+    let world = ready();
+    let get = |input: &str| ask(&world, &["git", "get"], input).output();
+    assert_says(
+        get("protocol=https\r\nhost=go.googlesource.com\r\n\r\n"),
+        "username=git-account\npassword=ya29.",
+    );
+    assert_says(get("protocol=https\nhost=source.developers.google.com"), &format!("username={ACCOUNT}\n"));
+    for declined in [
+        "protocol=http\nhost=go.googlesource.com",
+        "protocol=https\nhost=go.googlesource.com\nhost=a.example",
+        "protocol=https\nhost=googlesource.com/.a.example",
+        "",
+    ] {
+        assert_eq!(get(declined), "", "{declined}");
+    }
+    assert_eq!(ask(&world, &["git", "store"], "").output(), "");
+}
+
+#[test]
+fn kubectl() {
+    let mut world = ready();
+    for version in ["v1", "v1beta1"].map(|version| format!("client.authentication.k8s.io/{version}")) {
+        world.set("KUBERNETES_EXEC_INFO", json!({"apiVersion": version}).to_string());
+        let answer = ask(&world, &["kubectl"], "").json();
+        assert!(answer["apiVersion"] == version && answer["status"]["expirationTimestamp"].is_string());
+        assert!(world.cloud.inspect(answer["status"]["token"].as_str().unwrap()).is_some());
+    }
+}
+
+#[test]
+fn bazel() {
+    let world = ready();
+    let get = |uri| ask(&world, &["bazel", "get"], &json!({"uri": uri}).to_string()).json();
+    let answer = get("https://storage.googleapis.com/cache/ac/1");
+    assert!(
+        answer["headers"]["Authorization"][0].as_str().unwrap().starts_with("Bearer ya29.")
+            && answer["expires"].is_string()
+    );
+    assert_eq!(get("https://a.example/storage.googleapis.com"), json!({"headers": {}}));
+    ask(&world, &["bazel", "get"], "{}").assert_fails(1, "`uri` is missing");
+}

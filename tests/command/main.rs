@@ -1,0 +1,13 @@
+//! The built command, each run with a cleared environment.
+
+mod aws_profiles;
+mod disk_cache;
+mod doctor;
+mod helpers;
+#[cfg(unix)]
+mod init;
+#[cfg(unix)]
+mod processes;
+#[path = "../support/mod.rs"]
+mod support;
+mod tokens;

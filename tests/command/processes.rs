@@ -1,0 +1,85 @@
+//! The verbs that keep running: `exec`, `serve` and `emulator`.
+
+use std::process::Stdio;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::support::{Running, World, assert_says, next_line, run};
+
+fn ready() -> World {
+    let mut world = World::new();
+    world.adopt(&world.oidc());
+    world
+}
+
+fn start(world: &World, arguments: &[&str]) -> Running {
+    Running(
+        world
+            .wif(arguments)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap(),
+    )
+}
+
+fn exit_code_after(signal: Signal, mut running: Running) -> Option<i32> {
+    kill_process(Pid::from_child(&running.0), signal).unwrap();
+    running.0.wait().unwrap().code()
+}
+
+#[test]
+fn exec_passes_on_streams_and_exit_codes() {
+    let world = ready();
+    let ran = run(&mut world.wif(&["exec", "--", "sh", "-c", "cat; echo err >&2; exit 42"]), "in");
+    assert_eq!((ran.code, ran.stdout.as_str(), ran.stderr.as_str()), (Some(42), "in", "err\n"));
+    assert_eq!(world.run(&["exec", "--", "sh", "-c", "kill -9 $$"]).code, Some(137));
+    world.run(&["exec", "--", "/absent"]).assert_fails(1, "cannot run /absent");
+}
+
+#[test]
+fn exec_passes_on_signals() {
+    let world = ready();
+    let mut running = start(
+        &world,
+        &["exec", "--", "sh", "-c", "trap 'exit 7' TERM; echo ready; while :; do sleep 0.05; done"],
+    );
+    assert_eq!(next_line(running.0.stdout.as_mut().unwrap()), "ready");
+    assert_eq!(exit_code_after(Signal::TERM, running), Some(7));
+}
+
+#[test]
+fn exec_hides_other_identities_or_warns() {
+    let mut world = ready();
+    world.set("no_proxy", "corp.example");
+    world.set("GOOGLE_OAUTH_ACCESS_TOKEN", "other");
+    world.write(".config/gcloud/application_default_credentials.json", "{}");
+    let script = r#"echo "[$GOOGLE_APPLICATION_CREDENTIALS$GOOGLE_OAUTH_ACCESS_TOKEN$(ls "$CLOUDSDK_CONFIG")] $NO_PROXY $no_proxy $GOOGLE_CLOUD_PROJECT""#;
+    let ran = world.run(&["exec", "--project", "p", "--", "sh", "-c", script]);
+    assert_eq!(ran.output(), "[] corp.example,127.0.0.1 corp.example,127.0.0.1 p");
+    assert_says(ran.stderr, "application_default_credentials.json instead of this identity");
+}
+
+#[test]
+fn serve_stops_cleanly_and_stays_on_loopback() {
+    let world = ready();
+    world.run(&["serve", "--listen", "0.0.0.0:0"]).assert_fails(1, "--expose-tokens-to-network");
+    let mut running = start(&world, &["serve", "--listen", "127.0.0.1:0"]);
+    let address = next_line(running.0.stderr.as_mut().unwrap()).replace("listening on ", "");
+    let _idle = std::net::TcpStream::connect(address).unwrap();
+    assert_eq!(exit_code_after(Signal::TERM, running), Some(0));
+}
+
+#[test]
+fn the_emulators_files_work_and_replace_nothing() {
+    let mut world = World::new();
+    let mut running = start(&world, &["emulator", "--tls", "--dir", "cloud"]);
+    let mut paths: Vec<_> = (0..5).map(|_| next_line(running.0.stdout.as_mut().unwrap())).collect();
+    world.set("SSL_CERT_FILE", paths.pop().unwrap());
+    for path in paths {
+        assert!(world.run(&["token", "--cred-file", &path]).output().starts_with("ya29."));
+    }
+    world.run(&["emulator", "--dir", "cloud"]).assert_fails(1, "exists already");
+    assert_eq!(exit_code_after(Signal::INT, running), Some(0));
+}

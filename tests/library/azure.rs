@@ -1,0 +1,90 @@
+//! Azure's kinds of host. Arc's key file is tested beside its code.
+
+use gcp_wif::{
+    Builder, Environment,
+    emulator::{Emulator, Service},
+    providers::Azure,
+};
+use serde_json::json;
+
+use crate::{
+    fake::{Answer, Fake},
+    support::{World, assert_says, fixture},
+};
+
+#[tokio::test]
+async fn each_selector_reaches_a_vm_and_app_service_from_either_kind_of_file() {
+    let mut world = World::new();
+    for on_app_service in [false, true] {
+        for selector in ["client_id", "object_id", "msi_res_id"] {
+            let mut stock = world.stock("azure");
+            stock["credential_source"]["url"] =
+                format!("{}&{selector}=/a%26b", stock["credential_source"]["url"].as_str().unwrap()).into();
+            for file in [stock, world.source(json!({"azure": {selector: "/a&b"}}))] {
+                assert_eq!(world.grant(&file).await.subject, "/a&b");
+            }
+        }
+        assert_eq!(
+            (world.cloud.calls(Service::AzureImds), world.cloud.calls(Service::Azure)),
+            (6, if on_app_service { 6 } else { 0 })
+        );
+        world.set("IDENTITY_ENDPOINT", world.url("/azure/app-service"));
+        world.set("IDENTITY_HEADER", Emulator::SECRET);
+    }
+}
+
+#[tokio::test]
+async fn the_old_app_service_protocol_works() {
+    let mut world = World::new();
+    world.set("MSI_ENDPOINT", world.url("/azure/app-service"));
+    world.set("MSI_SECRET", Emulator::SECRET);
+    assert_eq!(world.grant(&world.source(json!({"azure": {"client_id": "two"}}))).await.subject, "two");
+    assert_says(world.refusal(&world.source(json!({"azure": {"object_id": "two"}}))).await, "client id only");
+}
+
+#[tokio::test]
+async fn aks_trades_the_pods_token() {
+    let mut world = World::new();
+    let file = world.source(json!({"azure": {}}));
+    world.set("AZURE_FEDERATED_TOKEN_FILE", world.write("pod", world.cloud.oidc_token("wrong audience")));
+    world.set("AZURE_CLIENT_ID", "pod-app");
+    world.set("AZURE_TENANT_ID", "../other");
+    assert_says(world.refusal(&file).await, "AZURE_TENANT_ID");
+    world.set("AZURE_TENANT_ID", "tenant");
+    assert_says(world.refusal(&file).await, "add a federated credential");
+    world.write("pod", world.cloud.oidc_token_with(&json!({"aud": "api://AzureADTokenExchange"})));
+    assert_eq!(
+        (world.grant(&file).await.subject.as_str(), world.cloud.calls(Service::AzureImds)),
+        ("pod-app", 0)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stock_file_follows_the_hosts_variables_and_never_falls_back() {
+    let endpoint = ("IDENTITY_ENDPOINT", "http://localhost:40342/metadata/identity/oauth2/token");
+    for (other, words, calls) in [
+        (("IMDS_ENDPOINT", "x"), "Azure Arc: the agent's challenge", 1),
+        (("OTHER", "x"), "IDENTITY_HEADER is not set", 0),
+        (("IDENTITY_SERVER_THUMBPRINT", "x"), "Service Fabric", 0),
+    ] {
+        let fake = Fake::new(|_| Answer::new(401, ""));
+        let builder = fake
+            .connect(Builder::from_json(fixture("credentials/azure.json")))
+            .environment(Environment::from_iter([endpoint, other]));
+        assert_says(builder.build().unwrap().access_token().await.unwrap_err(), words);
+        assert_eq!(fake.count(), calls);
+        assert!(fake.seen().iter().all(|seen| seen.request.uri().port_u16() == Some(40342)));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn imds_is_retried_by_azures_rules() {
+    for (status, attempts, seconds) in
+        [(404, 5, 22..25), (429, 5, 22..25), (500, 5, 23..26), (410, 7, 73..81), (400, 1, 0..1)]
+    {
+        let fake = Fake::new(move |_| Answer::new(status, ""));
+        let error = fake.with_idp(Azure::default()).build().unwrap().access_token().await.unwrap_err();
+        assert_eq!((fake.count(), error.is_transient()), (attempts, attempts > 1), "{status}");
+        assert!(seconds.contains(&fake.elapsed().as_secs()), "{status} took {:?}", fake.elapsed());
+    }
+}

@@ -1,0 +1,124 @@
+//! Errors carry the evidence and the fix.
+
+use gcp_wif::{
+    Stage, TokenType,
+    emulator::{Emulator, Service},
+};
+use serde_json::{Value, json};
+
+use crate::{
+    fake::{Answer, Fake},
+    support::{ACCOUNT, OTHER_ACCOUNT, World, assert_says, fixture, with},
+};
+
+#[tokio::test(start_paused = true)]
+async fn every_known_refusal_has_its_fix() {
+    for case in serde_json::from_str::<Vec<Value>>(&fixture("replies/refusals.json")).unwrap() {
+        let (at_sts, status, body) =
+            (case["service"] == "sts", case["status"].as_u64().unwrap() as u16, case["body"].clone());
+        let fake = Fake::new(move |seen| {
+            if at_sts || seen.number > 0 { Answer::new(status, &body) } else { Answer::token(seen, 60) }
+        });
+        let error =
+            fake.builder().service_account(ACCOUNT).build().unwrap().access_token().await.unwrap_err();
+        assert_says(error.fix().join("\n"), case["fix"].as_str().unwrap());
+        assert_eq!(
+            (error.stage(), error.status().unwrap().as_u16()),
+            (if at_sts { Stage::Exchange } else { Stage::Impersonation }, status)
+        );
+        assert_says(&case["body"], &error.server_reason().unwrap().replace('"', "\\\""));
+    }
+}
+
+#[tokio::test]
+async fn a_refused_token_is_examined() {
+    let world = World::new();
+    let (file, expected) = (world.oidc(), format!("expects https:{}", world.cloud.provider()));
+    let expired = format!("from the file {} expired at 2001-09-09T01:46:40Z", world.path("token").display());
+    for (claims, words) in [
+        (json!({"exp": 1_000_000_000}), expired.as_str()),
+        (json!({"aud": "https://wrong.example"}), "the token's audience is https://wrong.example; unless"),
+        (json!({"aud": "https://wrong.example"}), &expected),
+        (json!({"sub": "é".repeat(64)}), "is 128 bytes long"),
+        (json!({"iat": 1_000_000_000}), "over 24 hours old"),
+        (json!({"iat": 4_000_000_000u64}), "not valid before 2096"),
+        (json!({"iat": null}), "lacks `iat` or `exp`"),
+        (json!({"iss": "https://other.example\u{1b}[2J"}), r"issuer https://other.example\u{1b}[2J"),
+    ] {
+        world.write("token", world.cloud.oidc_token_with(&claims));
+        assert_says(world.refusal(&file).await, words);
+    }
+    assert_eq!(world.cloud.calls(Service::Sts), 8, "STS stays the judge");
+    world.write("token", "opaque");
+    assert_says(world.refusal(&file).await, "not a JWT");
+}
+
+#[tokio::test]
+async fn a_project_id_is_told_from_its_number() {
+    let world = World::new();
+    let file =
+        with(world.oidc(), "audience", world.cloud.provider().as_str().replace("123456789012", "my-project"));
+    assert_says(
+        world.refusal(&file).await,
+        "gcloud projects describe my-project --format='value(projectNumber)'",
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn clock_skew_is_measured_from_the_servers_date() {
+    let fake = Fake::new(|_| Answer::new(400, "").header("date", "Sun, 17 Mar 2030 17:46:40 GMT"));
+    fake.step_clock(1000);
+    assert_says(
+        fake.credentials().access_token().await.unwrap_err(),
+        "clock is 1000 s ahead of the server's",
+    );
+}
+
+#[tokio::test]
+async fn a_denial_gives_the_narrowest_binding_safely_quoted() {
+    let world = World::new();
+    world.cloud.revoke(Emulator::EVERYONE, ACCOUNT);
+    let file = world.oidc();
+    world.write("token", world.cloud.oidc_token("a'; $(reboot) b"));
+    let member = "--member=principal://iam.googleapis.com/projects/123456789012/locations/global/workloadIdentityPools/pool/subject/a'; $(reboot) b";
+    let credentials = world.builder(&file).build().unwrap();
+    for (error, role) in [
+        (credentials.access_token().await.unwrap_err(), "workloadIdentityUser"),
+        (credentials.id_token("a").await.unwrap_err(), "serviceAccountOpenIdTokenCreator"),
+        (credentials.sign_blob(b"").await.unwrap_err(), "serviceAccountTokenCreator"),
+    ] {
+        let words = [
+            "gcloud",
+            "iam",
+            "service-accounts",
+            "add-iam-policy-binding",
+            ACCOUNT,
+            &format!("--role=roles/iam.{role}"),
+            member,
+        ];
+        assert_eq!(shlex::split(&error.fix()[1]).unwrap(), words);
+        assert_says(&error.fix()[2], "google.subject=assertion.sub");
+    }
+
+    let error = world
+        .builder(&world.stock("aws"))
+        .delegates([OTHER_ACCOUNT])
+        .build()
+        .unwrap()
+        .access_token()
+        .await
+        .unwrap_err();
+    assert_says(&error.fix()[1], OTHER_ACCOUNT);
+    assert_says(&error.fix()[2], &format!("--member=serviceAccount:{OTHER_ACCOUNT}"));
+    assert_says(&error.fix()[3], "aws sts get-caller-identity");
+}
+
+#[tokio::test]
+async fn an_expired_assertion_is_named() {
+    let world = World::new();
+    let old = world.write("assertion", fixture("saml/response.xml").replace("2030-", "2020-"));
+    assert_says(
+        world.refusal(&world.cloud.external_account(TokenType::Saml2, json!({"file": old}))).await,
+        "expired at 2020-01-01T00:05:00Z",
+    );
+}

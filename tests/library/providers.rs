@@ -1,0 +1,115 @@
+//! The provider contract, and the CI systems.
+
+use std::sync::Arc;
+
+use gcp_wif::{
+    ExternalIdp, SubjectRequest, SubjectToken,
+    emulator::{Emulator, Service},
+    providers::{GitHubActions, Oidc},
+};
+use serde_json::json;
+
+use crate::{
+    fake::Fake,
+    support::{ACCOUNT, World, assert_says},
+};
+
+#[tokio::test]
+async fn a_provider_works_behind_any_pointer() {
+    let world = World::new();
+    let oidc = Oidc::from_file(world.write("token", world.cloud.oidc_token("workload")));
+    let shared: Arc<dyn ExternalIdp> = Arc::new(oidc.clone());
+    let boxed: Box<dyn ExternalIdp> = Box::new(oidc.clone());
+    for builder in [
+        world.cloud.credentials(shared),
+        world.cloud.credentials(boxed),
+        world.cloud.credentials(Arc::new(oidc)),
+    ] {
+        let credentials = builder.build().unwrap();
+        assert_eq!(world.grant_of(&credentials.access_token().await.unwrap()).service_account, None);
+        assert_says(&credentials.diagnose_offline().await[1].facts[0].1, "a JWT from the file");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_provider_sees_the_replaced_clock_and_environment() {
+    let idp = |request: SubjectRequest| async move {
+        let now = request.now().duration_since(std::time::UNIX_EPOCH)?.as_secs();
+        Ok(SubjectToken::jwt(format!(
+            "{now} {:?} {:?} {}",
+            request.environment().get("PATH"),
+            request.service_account(),
+            request.token_audience()
+        )))
+    };
+    let token = Fake::issuing(1)
+        .with_idp(idp)
+        .service_account(ACCOUNT)
+        .build()
+        .unwrap()
+        .subject_token()
+        .await
+        .unwrap();
+    let audience =
+        "https://iam.googleapis.com/projects/1/locations/global/workloadIdentityPools/pool/providers/idp";
+    assert_eq!(token.secret().expose(), format!("1900000000 None Some({ACCOUNT:?}) {audience}"));
+}
+
+#[tokio::test]
+async fn a_token_file_is_read_for_every_exchange() {
+    let world = World::new();
+    let credentials = world.builder(&world.oidc()).build().unwrap();
+    credentials.invalidate(&credentials.access_token().await.unwrap());
+    world.write("token", world.cloud.oidc_token("rotated"));
+    assert_eq!(world.grant_of(&credentials.access_token().await.unwrap()).subject, "rotated");
+}
+
+#[tokio::test]
+async fn github_is_asked_afresh_and_the_audience_stays_text() {
+    let mut world = World::new();
+    assert_says(world.refusal(&world.source(json!({"github_actions": {}}))).await, "id-token: write");
+    world.set("ACTIONS_ID_TOKEN_REQUEST_URL", world.url("/issuer/github?api-version=2.0"));
+    world.set("ACTIONS_ID_TOKEN_REQUEST_TOKEN", Emulator::SECRET);
+    let credentials = world
+        .cloud
+        .credentials(GitHubActions::default().audience("a&b=c #d"))
+        .environment(world.environment.clone())
+        .build()
+        .unwrap();
+    for _ in 0..2 {
+        assert_eq!(credentials.subject_token().await.unwrap().claims().audiences, ["a&b=c #d"]);
+    }
+    assert_eq!(world.cloud.calls(Service::Issuer), 2);
+}
+
+#[tokio::test]
+async fn azure_devops_says_which_variable_to_map() {
+    let mut world = World::new();
+    world.set("SYSTEM_OIDCREQUESTURI", world.url("/issuer/azure-devops"));
+    assert_says(
+        world.refusal(&world.source(json!({"azure_devops": {"service_connection_id": "c"}}))).await,
+        "$(System.AccessToken)",
+    );
+}
+
+#[cfg(feature = "blocking")]
+#[test]
+fn the_blocking_handle_works_outside_and_inside_a_runtime() {
+    let world = World::new();
+    let credentials = world.builder(&world.oidc()).build().unwrap().blocking().unwrap();
+    let token = credentials.access_token().unwrap();
+    assert_eq!(
+        (credentials.access_token().unwrap().expose(), world.cloud.calls(Service::Iam)),
+        (token.expose(), 1)
+    );
+    tokio::runtime::Runtime::new().unwrap().block_on(async move {
+        assert_eq!(credentials.sign_blob(b"data").unwrap().bytes.len(), 256);
+        assert_eq!(
+            world
+                .grant_of(&credentials.token(&gcp_wif::TokenRequest::id_token("a")).unwrap())
+                .audience
+                .unwrap(),
+            "a"
+        );
+    });
+}

@@ -1,0 +1,152 @@
+//! The metadata server.
+
+use std::net::SocketAddr;
+
+use gcp_wif::{
+    Builder, MetadataServer,
+    emulator::{Emulator, Service},
+};
+use serde_json::{Value, json};
+use tokio::{io::AsyncReadExt, net::TcpStream};
+
+use crate::support::{ACCOUNT, CLOUD_PLATFORM, PUBSUB, STORAGE, World, assert_says, client};
+
+const DEFAULT: &str = "/computeMetadata/v1/instance/service-accounts/default";
+const FLAVOR: (&str, &str) = ("metadata-flavor", "Google");
+
+async fn start(builder: Builder) -> SocketAddr {
+    let server = MetadataServer::new(builder.build().unwrap())
+        .allow_server_name("sidecar")
+        .bind(([127, 0, 0, 1], 0).into())
+        .await
+        .unwrap();
+    let address = server.address();
+    tokio::spawn(server.run(std::future::pending()));
+    address
+}
+
+async fn ask(server: SocketAddr, path: &str, headers: &[(&str, &str)]) -> (u16, String) {
+    let request =
+        headers.iter().fold(client().get(format!("http://{server}{path}")), |request, (name, value)| {
+            request.header(*name, *value)
+        });
+    let response = request.send().await.unwrap();
+    assert_eq!(response.headers()["metadata-flavor"], "Google");
+    (response.status().as_u16(), response.text().await.unwrap())
+}
+
+async fn get(server: SocketAddr, path: &str) -> String {
+    let (status, body) = ask(server, path, &[FLAVOR]).await;
+    assert_eq!(status, 200, "{path}: {body}");
+    body
+}
+
+async fn scopes(world: &World, server: SocketAddr, query: &str) -> Vec<String> {
+    let reply: Value = serde_json::from_str(&get(server, &format!("{DEFAULT}/token{query}")).await).unwrap();
+    assert!(reply["expires_in"].as_u64().unwrap() > 300 && reply["token_type"] == "Bearer");
+    world.cloud.inspect(reply["access_token"].as_str().unwrap()).unwrap().scopes
+}
+
+#[tokio::test]
+async fn it_speaks_the_protocol() {
+    let world = World::new();
+    let server = start(world.builder(&world.oidc())).await;
+    for (path, body) in [
+        ("project/project-id", "example-project"),
+        ("project/numeric-project-id", "123456789012"),
+        ("universe/universe-domain", "googleapis.com"),
+        ("instance", "service-accounts/\n"),
+        (&format!("instance/service-accounts/{}/email", ACCOUNT.replace('@', "%40")), ACCOUNT),
+    ] {
+        assert_eq!(get(server, &format!("/computeMetadata/v1/{path}")).await, body);
+    }
+    let about: Value =
+        serde_json::from_str(&get(server, &format!("{DEFAULT}/?recursive=true")).await).unwrap();
+    assert_eq!(about, json!({"aliases": ["default"], "email": ACCOUNT, "scopes": [CLOUD_PLATFORM]}));
+    assert_eq!(
+        world
+            .cloud
+            .inspect(&get(server, &format!("{DEFAULT}/identity?audience=a%26b&format=full")).await)
+            .unwrap()
+            .audience
+            .unwrap(),
+        "a&b"
+    );
+    assert_eq!(ask(server, &format!("{DEFAULT}/identity"), &[FLAVOR]).await.0, 400);
+    assert_eq!(ask(server, &format!("{DEFAULT}2/token"), &[FLAVOR]).await.0, 404);
+}
+
+#[tokio::test]
+async fn callers_choose_scopes_unless_they_are_fixed() {
+    let world = World::new();
+    let open = start(world.builder(&world.oidc())).await;
+    assert_eq!(
+        scopes(&world, open, "").await,
+        scopes(&world, open, &format!("?scopes={CLOUD_PLATFORM}")).await
+    );
+    assert_eq!(world.cloud.calls(Service::Iam), 1);
+    assert_eq!(scopes(&world, open, &format!("?scopes={STORAGE},{PUBSUB}")).await, [STORAGE, PUBSUB]);
+    let fixed = start(world.builder(&world.oidc()).scopes([STORAGE])).await;
+    assert_eq!(scopes(&world, fixed, &format!("?scopes={CLOUD_PLATFORM}")).await, [STORAGE]);
+}
+
+#[tokio::test]
+async fn it_turns_strangers_away() {
+    let world = World::new();
+    let server = start(world.builder(&world.oidc())).await;
+    for (headers, status) in [
+        (&[][..], 403),
+        (&[FLAVOR, ("x-forwarded-for", "192.0.2.1")], 403),
+        (&[FLAVOR, ("host", "rebound.example")], 403),
+        (&[FLAVOR, ("host", "localhost.example")], 403),
+        (&[FLAVOR, ("host", "192.0.2.1")], 403),
+        (&[FLAVOR, ("host", "[::1]:1")], 200),
+        (&[FLAVOR, ("host", "sidecar:1")], 200),
+    ] {
+        assert_eq!(ask(server, &format!("{DEFAULT}/token"), headers).await.0, status, "{headers:?}");
+    }
+    let exposed = MetadataServer::new(world.builder(&world.oidc()).build().unwrap())
+        .bind(([0, 0, 0, 0], 0).into())
+        .await;
+    assert_says(exposed.unwrap_err(), "--expose-tokens-to-network");
+}
+
+#[tokio::test]
+async fn health_and_metrics_tell_a_failure() {
+    let world = World::new();
+    let server = start(world.builder(&world.oidc())).await;
+    world.cloud.revoke(Emulator::EVERYONE, ACCOUNT);
+    assert_eq!((ask(server, "/healthz", &[]).await.0, ask(server, "/readyz", &[]).await.0), (200, 503));
+    assert_says(ask(server, "/metrics", &[]).await.1, "\nwif_token_expiry_seconds 0\n");
+    world.cloud.allow("workload", ACCOUNT);
+    assert_eq!(ask(server, "/readyz", &[]).await.0, 200);
+    let metrics = ask(server, "/metrics", &[]).await.1;
+    for line in
+        ["\nwif_exchanges_total 2\n", "\nwif_exchange_failures_total 1\n", "\nwif_token_expiry_seconds 35"]
+    {
+        assert_says(&metrics, line);
+    }
+}
+
+#[tokio::test]
+async fn idle_connections_are_closed_to_make_room() {
+    let mut world = World::new();
+    world.adopt(&world.oidc());
+    // In a process of its own, or the two ends would share one limit on descriptors.
+    let mut wif = world
+        .wif(&["serve", "--listen", "127.0.0.1:0"])
+        .stderr(std::process::Stdio::piped())
+        .spawn()
+        .map(crate::support::Running)
+        .unwrap();
+    let server = crate::support::next_line(wif.0.stderr.as_mut().unwrap())
+        .trim_start_matches("listening on ")
+        .parse()
+        .unwrap();
+    let mut idle = Vec::new();
+    for _ in 0..512 {
+        idle.push(TcpStream::connect(server).await.unwrap());
+    }
+    assert_eq!(scopes(&world, server, "").await, [CLOUD_PLATFORM]);
+    assert_eq!(idle[0].read(&mut [0]).await.unwrap(), 0);
+}

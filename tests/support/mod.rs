@@ -1,0 +1,214 @@
+//! What the test programs share. Nothing here reads the process's environment or leaves loopback.
+#![allow(dead_code)]
+
+use std::{
+    ffi::OsString,
+    fs,
+    io::Write,
+    path::PathBuf,
+    process::{Command, Stdio},
+};
+
+use gcp_wif::{
+    Builder, Environment, Error, Token, TokenType,
+    emulator::{Emulator, EmulatorBuilder, Fault, Grant},
+};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+pub(crate) const ACCOUNT: &str = Emulator::SERVICE_ACCOUNT;
+pub(crate) const OTHER_ACCOUNT: &str = "other@other-project.iam.gserviceaccount.com";
+pub(crate) const CLOUD_PLATFORM: &str = "https://www.googleapis.com/auth/cloud-platform";
+pub(crate) const STORAGE: &str = "https://www.googleapis.com/auth/devstorage.read_only";
+pub(crate) const PUBSUB: &str = "https://www.googleapis.com/auth/pubsub";
+
+/// A cloud, a home folder, and the only variables that the code under test sees.
+pub(crate) struct World {
+    pub(crate) cloud: Emulator,
+    pub(crate) environment: Environment,
+    home: TempDir,
+}
+
+impl World {
+    pub(crate) fn new() -> Self {
+        Self::with(Emulator::builder())
+    }
+
+    pub(crate) fn with(settings: EmulatorBuilder) -> Self {
+        let (cloud, home) = (settings.start().unwrap(), tempfile::tempdir().unwrap());
+        let mut environment = cloud.environment().with("GCE_METADATA_HOST", "127.0.0.1:1");
+        for name in ["HOME", "USERPROFILE", "APPDATA", "LOCALAPPDATA"] {
+            environment = environment.with(name, home.path());
+        }
+        // Programs need these to start at all.
+        for (name, value) in
+            ["PATH", "SYSTEMROOT"].into_iter().filter_map(|name| Some((name, std::env::var_os(name)?)))
+        {
+            environment = environment.with(name, value);
+        }
+        Self { cloud, environment, home }
+    }
+
+    pub(crate) fn set(&mut self, name: &str, value: impl Into<OsString>) {
+        self.environment = self.environment.with(name, value);
+    }
+
+    pub(crate) fn url(&self, path: &str) -> String {
+        format!("{}{path}", self.cloud.url())
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.home.path().join(name)
+    }
+
+    pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) -> String {
+        let path = self.path(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(&path, content).unwrap();
+        path.to_str().unwrap().to_owned()
+    }
+
+    /// A command line that runs a shell script. Going through `sh` avoids "text file busy".
+    pub(crate) fn script(&self, name: &str, body: &str) -> String {
+        format!("/bin/sh {}", self.write(name, body))
+    }
+
+    pub(crate) fn source(&self, source: Value) -> Value {
+        self.cloud.external_account(TokenType::Jwt, source)
+    }
+
+    /// Credentials over the file `token`, which holds a JWT for "workload".
+    pub(crate) fn oidc(&self) -> Value {
+        self.source(json!({"file": self.write("token", self.cloud.oidc_token("workload"))}))
+    }
+
+    pub(crate) fn oidc_without_account(&self) -> Value {
+        with(self.oidc(), "service_account_impersonation_url", Value::Null)
+    }
+
+    pub(crate) fn stock(&self, name: &str) -> Value {
+        self.cloud.credential_files().into_iter().find(|(known, _)| *known == name).unwrap().1
+    }
+
+    pub(crate) fn builder(&self, file: &Value) -> Builder {
+        Builder::from_json(file.to_string()).environment(self.environment.clone())
+    }
+
+    pub(crate) fn grant_of(&self, token: &Token) -> Grant {
+        self.cloud.inspect(token.expose()).unwrap()
+    }
+
+    pub(crate) async fn grant(&self, file: &Value) -> Grant {
+        self.grant_of(&self.builder(file).build().unwrap().access_token().await.unwrap())
+    }
+
+    pub(crate) async fn refusal(&self, file: &Value) -> Error {
+        match self.builder(file).build() {
+            Ok(credentials) => credentials.access_token().await.unwrap_err(),
+            Err(error) => error,
+        }
+    }
+
+    pub(crate) fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
+        let mut command = Command::new(program);
+        command.env_clear().envs(self.environment.vars()).current_dir(self.home.path());
+        command
+    }
+
+    pub(crate) fn wif(&self, arguments: &[&str]) -> Command {
+        let mut command = self.command(env!("CARGO_BIN_EXE_wif"));
+        command.args(arguments);
+        command
+    }
+
+    /// Makes `file` the one that discovery finds.
+    pub(crate) fn adopt(&mut self, file: &Value) {
+        let path = self.write("credentials.json", file.to_string());
+        self.set("GOOGLE_APPLICATION_CREDENTIALS", path);
+    }
+
+    pub(crate) fn run(&self, arguments: &[&str]) -> Ran {
+        run(&mut self.wif(arguments), "")
+    }
+
+    /// What the token that a `wif` command prints stands for.
+    pub(crate) fn printed_grant(&self, arguments: &[&str]) -> Grant {
+        self.cloud.inspect(&self.run(arguments).output()).unwrap()
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Ran {
+    pub(crate) code: Option<i32>,
+    pub(crate) stdout: String,
+    pub(crate) stderr: String,
+}
+
+impl Ran {
+    #[track_caller]
+    pub(crate) fn output(&self) -> String {
+        assert_eq!(self.code, Some(0), "{self:#?}");
+        self.stdout.trim().to_owned()
+    }
+
+    #[track_caller]
+    pub(crate) fn json(&self) -> Value {
+        serde_json::from_str(&self.output()).unwrap()
+    }
+
+    #[track_caller]
+    pub(crate) fn assert_fails(&self, code: i32, words: &str) {
+        assert_eq!((self.code, self.stdout.as_str()), (Some(code), ""), "{self:#?}");
+        assert_says(&self.stderr, words);
+    }
+}
+
+pub(crate) fn run(command: &mut Command, input: impl AsRef<[u8]>) -> Ran {
+    let mut child =
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    // The program may end without reading.
+    child.stdin.take().unwrap().write_all(input.as_ref()).ok();
+    let output = child.wait_with_output().unwrap();
+    let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+    Ran { code: output.status.code(), stdout, stderr }
+}
+
+/// A child that does not outlive its test.
+pub(crate) struct Running(pub(crate) std::process::Child);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.kill().ok();
+        self.0.wait().ok();
+    }
+}
+
+/// Reads no further than the line's end, so the rest stays in the pipe.
+pub(crate) fn next_line(stream: &mut impl std::io::Read) -> String {
+    let mut byte = [0];
+    let bytes = std::iter::from_fn(|| stream.read_exact(&mut byte).ok().map(|()| byte[0]));
+    String::from_utf8(bytes.take_while(|&byte| byte != b'\n').collect()).unwrap()
+}
+
+pub(crate) fn with(mut file: Value, field: &str, value: impl Into<Value>) -> Value {
+    file[field] = value.into();
+    file
+}
+
+pub(crate) fn fixture(name: &str) -> String {
+    fs::read_to_string(format!("{}/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
+pub(crate) fn reply(status: u16, body: impl ToString) -> Fault {
+    Fault::Reply(http::Response::builder().status(status).body(body.to_string()).unwrap())
+}
+
+pub(crate) fn client() -> reqwest::Client {
+    reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap()
+}
+
+#[track_caller]
+pub(crate) fn assert_says(text: impl ToString, words: &str) {
+    let text = text.to_string();
+    assert!(text.contains(words), "`{words}` is not in:\n{text}");
+}
