@@ -80,7 +80,7 @@ impl Error {
     /// Says where or in what the failure happened, in front of the message.
     #[must_use]
     pub fn context(mut self, context: impl fmt::Display) -> Self {
-        self.0.message = format!("{}: {}", printable(&context.to_string()), self.0.message);
+        self.0.message = format!("{}: {}", printable(&scrub(&context.to_string(), &[])), self.0.message);
         self
     }
 

@@ -14,7 +14,7 @@ use crate::{
     error::Result,
     google::{Scopes, explain},
     net::{Operation, Proxies},
-    redact::printable,
+    redact::{printable, scrub},
     time::{relative, rfc3339},
 };
 
@@ -148,7 +148,10 @@ impl Credentials {
         let mut step = Step::new("host");
         step.note(
             "source",
-            self.minter().identity.federation().map(|federation| federation.source.idp.describe(environment)),
+            self.minter()
+                .identity
+                .federation()
+                .map(|federation| scrub(&federation.source.idp.describe(environment), &[])),
         );
         step.note("clock", Some(rfc3339(operation.host.time.wall())));
         step.note("proxy", Proxies::new(environment).https.map(|proxy| proxy.describe()));

@@ -9,11 +9,6 @@ const VARIABLE: &str = "GOOGLE_APPLICATION_CREDENTIALS";
 /// The configuration, and where it was found.
 pub(crate) fn discover(environment: &Environment) -> Result<(Config, String)> {
     if let Some(path) = environment.path(VARIABLE) {
-        // A common slip, and quoting the "path" would print the key.
-        if path.to_string_lossy().trim_start().starts_with('{') {
-            return Err(Error::new(format_args!("{VARIABLE} holds JSON, and must hold a path"))
-                .with_fix("save the JSON in a file and name that"));
-        }
         let config = read(&path, environment)
             .map_err(|error| error.with_evidence(format_args!("{VARIABLE} names that file")))?;
         return Ok((config, format!("{} ({VARIABLE})", path.display())));

@@ -19,6 +19,11 @@ pub(crate) fn too_large() -> Error {
 }
 
 pub(crate) fn read_bytes(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+    // A common slip, and quoting that "path" would print the key.
+    if ["\"", "-----BEGIN"].iter().any(|mark| path.to_string_lossy().contains(mark)) && !path.exists() {
+        return Err(Error::new("a file's content was given where its path belongs")
+            .with_fix("save it in a file, and name that"));
+    }
     let unreadable =
         |cause: std::io::Error| Error::new(format_args!("cannot read {}: {cause}", path.display()));
     let file = File::open(path).map_err(unreadable)?;

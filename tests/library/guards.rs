@@ -174,3 +174,24 @@ async fn no_crates_trace_and_no_debug_output_holds_a_secret() {
         assert!(!shown.contains(secret), "{secret} is in {shown}");
     }
 }
+
+#[tokio::test]
+async fn a_secret_pasted_in_place_of_its_path_or_name_is_not_repeated() {
+    let world = World::new();
+    let error = Builder::from_file(r#"{"refresh_token": "hunter2"}"#)
+        .environment(Environment::empty())
+        .build()
+        .unwrap_err();
+    assert_eq!(error.message(), "a file's content was given where its path belongs");
+    let jwt = world.cloud.oidc_token("workload");
+    for kind in ["file", "env"] {
+        let report = format!(
+            "{:?}",
+            world.builder(&world.source(json!({kind: jwt}))).build().unwrap().diagnose().await
+        );
+        assert!(
+            report.contains("[redacted]") && !report.contains(jwt.rsplit('.').next().unwrap()),
+            "{report}"
+        );
+    }
+}
