@@ -124,6 +124,9 @@ impl Operation {
         let sending = self.host.transport.send_boxed(request.to_http()?);
         let failure = match tokio::time::timeout(limit, sending).await {
             Ok(Ok(reply)) if reply.body().len() > SIZE_LIMIT => too_large().context("the reply"),
+            Ok(Ok(reply)) if is_cut_short(&reply) => {
+                Error::new("the reply ends in the middle of its JSON").with_persistence(Persistence::Retried)
+            }
             Ok(Ok(reply)) => return Ok(HttpResponse::new(request, reply, sent_at, self.host.time.now())),
             Ok(Err(cause)) if cause.is::<Error>() => Error::adopt(cause),
             Ok(Err(cause)) => Error::adopt(cause).with_persistence(Persistence::Retried),
@@ -131,4 +134,11 @@ impl Operation {
         };
         Err(failure.context(shown(&request.url)))
     }
+}
+
+/// HTTP cannot tell when the body ends with the connection, or when a gateway has reframed it.
+fn is_cut_short(reply: &http::Response<Bytes>) -> bool {
+    reply.status().is_success()
+        && reply.body().starts_with(b"{")
+        && serde_json::from_slice::<serde::de::IgnoredAny>(reply.body()).is_err_and(|cause| cause.is_eof())
 }

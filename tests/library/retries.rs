@@ -130,3 +130,12 @@ async fn retries_do_not_multiply_across_layers() {
     );
     assert_eq!(fake.count(), 5);
 }
+
+#[tokio::test(start_paused = true)]
+async fn json_that_stops_half_way_is_asked_for_again() {
+    let fake =
+        Fake::new(
+            |seen| if seen.number == 0 { Answer::new(200, "{\"access_to") } else { Answer::token(seen, 60) },
+        );
+    assert_eq!(fake.credentials().access_token().await.unwrap().expose(), "t1");
+}
