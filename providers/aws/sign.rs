@@ -20,6 +20,9 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b
 pub(super) fn envelope(keys: &Keys, url: &Url, region: &Region, request: &SubjectRequest) -> Result<Secret> {
     let failed =
         |cause: &dyn std::fmt::Display| Error::new(format_args!("cannot sign with the AWS keys: {cause}"));
+    if keys.access_key_id().is_empty() || keys.secret_access_key().is_empty() {
+        return Err(failed(&"the key id or the secret key is empty"));
+    }
     if ![keys.access_key_id(), keys.session_token().unwrap_or_default()]
         .iter()
         .all(|part| part.bytes().all(|byte| byte.is_ascii_graphic()))

@@ -79,6 +79,11 @@ async fn a_broken_source_never_falls_through_to_the_instance() {
         ("AWS_WEB_IDENTITY_TOKEN_FILE", "absent".to_owned(), "AWS_ROLE_ARN is not set"),
         ("AWS_CONTAINER_CREDENTIALS_FULL_URI", world.url("/aws/container"), "answered 401"),
         ("AWS_CONFIG_FILE", world.write("config", "[default\n"), "the AWS profiles"),
+        (
+            "AWS_SHARED_CREDENTIALS_FILE",
+            world.write("keys", "[default]\naws_access_key_id =\naws_secret_access_key = s\n"),
+            "is empty",
+        ),
         ("AWS_EC2_METADATA_DISABLED", "TRUE".to_owned(), "forbids"),
     ] {
         world.environment = clean.with(name, value);

@@ -16,7 +16,7 @@ use crate::{
         Result,
         aws::{Keys, Region, from_sdk},
     },
-    url::{Position, Url, form_urlencoded},
+    url::form_urlencoded,
 };
 
 pub(super) fn config(request: &SubjectRequest, region: &Region) -> ProviderConfig {
@@ -58,7 +58,7 @@ impl Connector {
     async fn send(&self, call: &orchestrator::HttpRequest) -> Result<orchestrator::HttpResponse> {
         let body = Secret::decode(call.body().bytes().unwrap_or_default())?;
         let mut ours =
-            HttpRequest::new(call.method().parse().map_err(Error::new)?, &self.address(call.uri()))?;
+            HttpRequest::new(call.method().parse().map_err(Error::new)?, &self.address(call.uri(), &body))?;
         for (name, value) in call.headers() {
             ours = match name {
                 "content-type" => ours.body(value, body.clone())?,
@@ -84,18 +84,12 @@ impl Connector {
     }
 
     /// The SDK looks for STS's address in the process's environment, which may not be ours.
-    fn address(&self, uri: &str) -> String {
-        let replacement = ["AWS_ENDPOINT_URL_STS", "AWS_ENDPOINT_URL"]
+    fn address(&self, uri: &str, body: &Secret) -> String {
+        let ours = ["AWS_ENDPOINT_URL_STS", "AWS_ENDPOINT_URL"]
             .iter()
             .find_map(|name| self.request.environment().get(name));
-        match (Url::parse(uri), replacement) {
-            (Ok(url), Some(base))
-                if url.host_str().is_some_and(|host| host.starts_with("sts.")) && !uri.starts_with(&base) =>
-            {
-                format!("{}{}", base.trim_end_matches('/'), &url[Position::BeforePath..])
-            }
-            _ => uri.to_owned(),
-        }
+        let is_for_sts = body.expose().starts_with("Action=");
+        ours.filter(|base| is_for_sts && !uri.starts_with(base)).unwrap_or_else(|| uri.to_owned())
     }
 }
 
