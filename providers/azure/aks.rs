@@ -11,17 +11,14 @@ const AUTHORITY: &str = "AZURE_AUTHORITY_HOST";
 
 pub(super) async fn token(request: &SubjectRequest, wanted: &Wanted<'_>) -> Result<Secret> {
     let environment = request.environment();
-    let annotate = |error: Error| {
-        error.with_fix(
-            "annotate the pod's service account with azure.workload.identity/client-id, and restart the pod",
-        )
-    };
     let client_id = match wanted.identity {
         Some(AzureIdentity::ClientId(id)) => id.clone(),
         Some(_) => {
             return Err(Error::new("it selects an identity by client id only").with_fix("use `client_id`"));
         }
-        None => required(environment, "AZURE_CLIENT_ID").map_err(annotate)?,
+        None => return Err(Error::new("the variable AZURE_CLIENT_ID is not set").with_fix(
+            "annotate the pod's service account with azure.workload.identity/client-id, and restart the pod",
+        )),
     };
     let tenant = required(environment, "AZURE_TENANT_ID")?;
     if !tenant.starts_with(|c: char| c.is_ascii_alphanumeric())

@@ -71,7 +71,8 @@ impl Azure {
         self
     }
 
-    /// Uses a user-assigned identity instead of the system-assigned one.
+    /// Uses a user-assigned identity. The default is the one in `AZURE_CLIENT_ID`, as in Azure's
+    /// SDKs, or else the system-assigned one.
     pub fn identity(mut self, identity: AzureIdentity) -> Self {
         self.identity = Some(identity);
         self
@@ -96,7 +97,12 @@ impl Azure {
 
     async fn fetch(&self, request: &SubjectRequest) -> Result<SubjectToken> {
         let resource = self.resource.clone().unwrap_or_else(|| request.token_audience());
-        let wanted = Wanted { resource: &resource, identity: self.identity.as_ref() };
+        let named = request
+            .environment()
+            .get("AZURE_CLIENT_ID")
+            .filter(|_| self.imds_request.is_none())
+            .map(AzureIdentity::ClientId);
+        let wanted = Wanted { resource: &resource, identity: self.identity.as_ref().or(named.as_ref()) };
         let host = self.host(request.environment())?;
         if host == Host::Imds && request.environment().get(aks::TOKEN_FILE).is_some() {
             tracing::warn!(
@@ -155,8 +161,11 @@ impl AzureIdentity {
 impl Wanted<'_> {
     /// Adds the resource, and the selector under IMDS's name for it.
     fn add_to(&self, call: HttpRequest) -> HttpRequest {
+        // A file's URL may have it already, under another name.
+        let is_new = |(_, id): &(&str, &str)| !call.url().query_pairs().any(|(_, value)| value == *id);
         self.identity
             .map(AzureIdentity::parameter)
+            .filter(is_new)
             .into_iter()
             .fold(call.query("resource", self.resource), |call, (name, id)| call.query(name, id))
     }

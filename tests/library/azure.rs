@@ -88,3 +88,12 @@ async fn imds_is_retried_by_azures_rules() {
         assert!(seconds.contains(&fake.elapsed().as_secs()), "{status} took {:?}", fake.elapsed());
     }
 }
+
+#[tokio::test]
+async fn azure_client_id_selects_an_identity_unless_the_file_does() {
+    let mut world = World::new();
+    world.set("AZURE_CLIENT_ID", "from-variable");
+    assert_eq!(world.grant(&world.source(json!({"azure": {}}))).await.subject, "from-variable");
+    assert_eq!(world.grant(&world.source(json!({"azure": {"object_id": "own"}}))).await.subject, "own");
+    assert_eq!(world.grant(&world.stock("azure")).await.subject, "azure-vm");
+}
