@@ -20,9 +20,8 @@ pub struct ClientCredentials {
 impl ClientCredentials {
     /// Fails unless `token_url` is HTTPS or loopback.
     ///
-    /// With no scope, audience or resource set, the Google provider's own name is asked for, as
-    /// both `audience` and `resource`. Once any is set, only what is set is sent: some issuers
-    /// refuse a parameter that they do not use.
+    /// With neither an audience nor a resource set, the Google provider's own name is sent as both.
+    /// Entra ID refuses a `resource`, so beside its `/.default` scopes the default one is left out.
     pub fn new(
         token_url: &str,
         client_id: impl Into<String>,
@@ -63,8 +62,10 @@ impl ClientCredentials {
         let chosen = [("scope", &self.scope), ("audience", &self.audience), ("resource", &self.resource)];
         let mut fields: Vec<_> =
             chosen.into_iter().filter_map(|(name, value)| Some((name, value.as_deref()?))).collect();
-        if fields.is_empty() {
-            fields = vec![("audience", &default_audience), ("resource", &default_audience)];
+        if self.audience.is_none() && self.resource.is_none() {
+            let is_entra = self.scope.as_ref().is_some_and(|scope| scope.ends_with("/.default"));
+            fields.push(("audience", &default_audience));
+            fields.extend((!is_entra).then_some(("resource", default_audience.as_str())));
         }
         fields.push(("grant_type", "client_credentials"));
 

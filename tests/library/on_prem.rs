@@ -14,7 +14,7 @@ use crate::{
 };
 
 #[tokio::test(start_paused = true)]
-async fn a_client_falls_back_to_the_form_and_sends_only_what_was_set() {
+async fn a_client_falls_back_to_the_form_and_spares_entra_the_resource() {
     let fake = Fake::new(|seen| match seen.field("client_secret") {
         Some(_) => Answer::token(seen, 60),
         None => Answer::new(400, json!({"error": "invalid_client"})),
@@ -25,9 +25,10 @@ async fn a_client_falls_back_to_the_form_and_sends_only_what_was_set() {
     assert_eq!(fake.with_idp(client).build().unwrap().subject_token().await.unwrap().secret().expose(), "t1");
     let seen = &fake.seen()[1];
     assert_eq!(
-        ["scope", "audience", "resource", "client_secret"].map(|name| seen.field(name)),
-        [Some("api://x/.default".into()), None, None, Some("a&b".into())]
+        ["scope", "resource", "client_secret"].map(|name| seen.field(name)),
+        [Some("api://x/.default".into()), None, Some("a&b".into())]
     );
+    assert_says(seen.field("audience").unwrap(), "https://iam.googleapis.com/projects/1/");
     assert!(!seen.request.headers().contains_key("authorization"));
 }
 
