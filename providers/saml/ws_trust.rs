@@ -1,6 +1,9 @@
 //! WS-Trust 1.3 with a user name and password, as AD FS offers it.
 
-use std::time::Duration;
+use std::{
+    sync::{Arc, Mutex, PoisonError},
+    time::{Duration, SystemTime},
+};
 
 use jiff::Timestamp;
 use quick_xml::escape::escape;
@@ -16,10 +19,12 @@ const SOAP: &str = "http://www.w3.org/2003/05/soap-envelope";
 const TRUST: &str = "http://docs.oasis-open.org/ws-sx/ws-trust/200512";
 const SECURITY: &str = "http://docs.oasis-open.org/wss/2004/01/oasis-200401-wss-wssecurity";
 const REQUEST_LIFE: Duration = Duration::from_secs(600);
+const REFUSED_PASSWORD_PAUSE: Duration = Duration::from_secs(300);
 
 /// A SAML assertion from AD FS, for a service user's name and password.
 ///
-/// A SOAP fault is never retried, so a wrong password costs one sign-in for each exchange.
+/// A SOAP fault is never retried. A refused password is not sent again for 5 minutes, or renewals
+/// in the background would lock the account; a changed one is sent at once.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct WsTrust {
@@ -27,13 +32,27 @@ pub struct WsTrust {
     username: String,
     password: SecretSource,
     relying_party: Option<String>,
+    refused: Arc<Mutex<Option<RefusedPassword>>>,
+}
+
+#[derive(Debug)]
+struct RefusedPassword {
+    password: Secret,
+    at: SystemTime,
+    error: Error,
 }
 
 impl WsTrust {
     /// `url` ends in `/adfs/services/trust/13/usernamemixed`. Fails unless it is HTTPS or loopback.
     pub fn new(url: &str, username: impl Into<String>, password: impl Into<SecretSource>) -> Result<Self> {
         let endpoint = HttpRequest::post(url)?.require_https()?.retry_replies(unless_fault);
-        Ok(Self { endpoint, username: username.into(), password: password.into(), relying_party: None })
+        Ok(Self {
+            endpoint,
+            username: username.into(),
+            password: password.into(),
+            relying_party: None,
+            refused: Arc::default(),
+        })
     }
 
     /// The relying party's identifier in AD FS. The default is the Google provider's own name.
@@ -44,6 +63,16 @@ impl WsTrust {
 
     async fn fetch(&self, request: &SubjectRequest) -> Result<SubjectToken> {
         let password = self.password.read(request).await?;
+        let refused = || self.refused.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(last) = &*refused()
+            && last.password.expose() == password.expose()
+            && request.now().duration_since(last.at).is_ok_and(|since| since < REFUSED_PASSWORD_PAUSE)
+        {
+            return Err(last
+                .error
+                .clone()
+                .with_evidence("this password was refused in the last 5 minutes, and was not sent again"));
+        }
         let party = self.relying_party.clone().unwrap_or_else(|| request.token_audience());
         let escaped = Secret::from(xml_text("password", password.expose())?);
         let call = self.endpoint.clone().conceal(&password).conceal(&escaped);
@@ -57,10 +86,14 @@ impl WsTrust {
         if let Some(fault) = fault(&response) {
             let error = response.refusal(Some(&fault.code), fault.reason.as_deref());
             return Err(match fault.code.as_str() {
-                "FailedAuthentication" => error.with_fix(format_args!(
-                    "check the password of {}, and that the account is not locked",
-                    self.username
-                )),
+                "FailedAuthentication" => {
+                    let error = error.with_fix(format_args!(
+                        "check the password of {}, and that the account is not locked",
+                        self.username
+                    ));
+                    *refused() = Some(RefusedPassword { password, at: request.now(), error: error.clone() });
+                    error
+                }
                 "InvalidScope" => error.with_fix(format_args!(
                     "add a relying party trust with the identifier {party}, or set `relying_party`"
                 )),

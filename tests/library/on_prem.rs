@@ -167,3 +167,18 @@ async fn x509_defaults_to_the_mtls_hosts_and_needs_its_own_key() {
     world.write("key.pem", world.cloud.client_certificate("other").unwrap().key);
     assert_says(credentials.subject_token().await.unwrap_err(), "does not belong to the certificate");
 }
+
+#[tokio::test]
+async fn a_refused_password_is_not_sent_again_until_it_changes() {
+    let world = World::new();
+    let credentials = world.builder(&ws_trust(&world, "wrong")).build().unwrap();
+    for _ in 0..3 {
+        assert_eq!(
+            credentials.subject_token().await.unwrap_err().server_code(),
+            Some("FailedAuthentication")
+        );
+    }
+    assert_eq!(world.cloud.calls(Service::Issuer), 1);
+    world.write("password", Emulator::SECRET);
+    assert!(credentials.subject_token().await.is_ok());
+}
