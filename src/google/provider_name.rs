@@ -103,19 +103,11 @@ impl ProviderName {
 
     /// The gcloud command that shows this provider's settings.
     pub(crate) fn describe_command(&self) -> Option<String> {
-        let Parts { project, pool, provider } = self.parts()?;
-        let (group, mut flags) = match project {
-            Some(project) => (
-                "workload-identity-pools",
-                vec![format!("--project={project}"), format!("--workload-identity-pool={pool}")],
-            ),
-            None => ("workforce-pools", vec![format!("--workforce-pool={pool}")]),
-        };
-        flags.push("--location=global".to_owned());
-        let words = ["gcloud", "iam", group, "providers", "describe", provider]
-            .into_iter()
-            .chain(flags.iter().map(String::as_str));
-        Some(super::explain::command(&words.collect::<Vec<_>>()))
+        let group =
+            if self.parts()?.project.is_some() { "workload-identity-pools" } else { "workforce-pools" };
+        // The whole name, as gcloud's --project takes no number.
+        let (_service, name) = self.0.trim_start_matches('/').split_once('/')?;
+        Some(super::explain::command(&["gcloud", "iam", group, "providers", "describe", name]))
     }
 
     fn parts(&self) -> Option<Parts<'_>> {

@@ -42,13 +42,14 @@ async fn a_refused_token_is_examined() {
         (json!({"sub": "é".repeat(64)}), "is 128 bytes long"),
         (json!({"iat": 1_000_000_000}), "over 24 hours old"),
         (json!({"iat": 4_000_000_000u64}), "not valid before 2096"),
+        (json!({"sub": ""}), "providers describe projects/123456789012/locations/global/"),
         (json!({"iat": null}), "lacks `iat` or `exp`"),
         (json!({"iss": "https://other.example\u{1b}[2J"}), r"issuer https://other.example\u{1b}[2J"),
     ] {
         world.write("token", world.cloud.oidc_token_with(&claims));
         assert_says(world.refusal(&file).await, words);
     }
-    assert_eq!(world.cloud.calls(Service::Sts), 8, "STS stays the judge");
+    assert_eq!(world.cloud.calls(Service::Sts), 9, "STS stays the judge");
     world.write("token", "opaque");
     assert_says(world.refusal(&file).await, "not a JWT");
 }

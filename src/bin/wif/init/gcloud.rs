@@ -39,8 +39,7 @@ pub(super) fn or(value: &Option<String>, placeholder: &str) -> String {
 
 pub(super) fn commands(target: &Target, account: Option<&str>, trust: &Trust) -> String {
     let Target { project_number, pool, provider, .. } = target;
-    let project = ("project", project_number.to_string());
-    let place = [project.clone(), ("location", "global".to_owned())];
+    let place = [("location", "global".to_owned())];
     let pool_name = format!(
         "//iam.googleapis.com/projects/{project_number}/locations/global/workloadIdentityPools/{pool}"
     );
@@ -58,13 +57,16 @@ pub(super) fn commands(target: &Target, account: Option<&str>, trust: &Trust) ->
         None => command("projects add-iam-policy-binding PROJECT_ID", &[("role", "ROLE".to_owned()), member]),
     };
     let provider_flags = [&place[..], &[("workload-identity-pool", pool.clone())], &trust.flags].concat();
+    let in_project = |words: &str, flags| command(&format!(r#"{words} --project="$project""#), flags);
     [
-        command(
+        // gcloud's --project takes no number.
+        format!("project=$(gcloud projects describe {project_number} --format='value(projectId)')"),
+        in_project(
             "services enable iam.googleapis.com sts.googleapis.com iamcredentials.googleapis.com",
-            &[project],
+            &[],
         ),
-        command(&format!("iam workload-identity-pools create {}", quoted(pool)), &place),
-        command(
+        in_project(&format!("iam workload-identity-pools create {}", quoted(pool)), &place),
+        in_project(
             &format!("iam workload-identity-pools providers {} {}", trust.verb, quoted(provider)),
             &provider_flags,
         ),
