@@ -64,13 +64,12 @@ impl DiskCache {
         };
 
         // A folder that cannot be made or locked costs only speed. One that others can reach is refused.
-        let _lock = match create_private(&self.folder) {
-            Ok(()) => self.check_private().map(|()| lock(operation, path.with_extension("lock")))?.await,
-            Err(cause) => {
-                tracing::warn!(folder = %self.folder.display(), %cause, "the token cache is unusable");
-                return fetch.await;
-            }
-        };
+        if let Err(cause) = create_private(&self.folder) {
+            tracing::warn!(folder = %self.folder.display(), %cause, "the token cache is unusable");
+            return fetch.await;
+        }
+        self.check_private()?;
+        let _lock = lock(operation, path.with_extension("lock")).await;
         let token = match stored() {
             Some(Stored { token, is_due: false }) => {
                 tracing::debug!("token read from the disk cache");
@@ -127,23 +126,28 @@ impl DiskCache {
     }
 
     fn check_private(&self) -> Result<()> {
-        #[cfg(unix)]
-        {
-            use std::os::unix::fs::MetadataExt;
-            let is_private = |about: fs::Metadata| {
-                about.uid() == rustix::process::geteuid().as_raw() && about.mode() & 0o077 == 0
-            };
-            if !fs::metadata(&self.folder).is_ok_and(is_private) {
-                return Err(Error::new(format_args!(
-                    "{} belongs to, or is open to, another user",
-                    self.folder.display()
-                ))
-                .at(Stage::Cache)
-                .with_fix("remove the folder, or make it yours with mode 700"));
-            }
+        match fs::metadata(&self.folder).is_ok_and(|about| is_private(&about)) {
+            true => Ok(()),
+            false => Err(Error::new(format_args!(
+                "{} belongs to, or is open to, another user",
+                self.folder.display()
+            ))
+            .at(Stage::Cache)
+            .with_fix("remove the folder, or make it yours with mode 700")),
         }
-        Ok(())
     }
+}
+
+#[cfg(unix)]
+fn is_private(about: &fs::Metadata) -> bool {
+    use std::os::unix::fs::MetadataExt;
+    about.uid() == rustix::process::geteuid().as_raw() && about.mode() & 0o077 == 0
+}
+
+/// Windows folders inherit the profile's own access list.
+#[cfg(not(unix))]
+fn is_private(_: &fs::Metadata) -> bool {
+    true
 }
 
 fn create_private(folder: &Path) -> io::Result<()> {

@@ -1,6 +1,9 @@
 //! The metadata protocol, and the routes for operators.
 
-use std::borrow::Cow;
+use std::{
+    borrow::Cow,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, StatusCode, Uri, header::CONTENT_TYPE};
@@ -23,11 +26,12 @@ pub(super) struct Routes {
     credentials: Credentials,
     project_id: Option<String>,
     fetches: Semaphore,
+    failures_logged: AtomicU64,
 }
 
 impl Routes {
     pub(super) fn new(credentials: Credentials, project_id: Option<String>) -> Self {
-        Self { credentials, project_id, fetches: Semaphore::new(MOST_FETCHES) }
+        Self { credentials, project_id, fetches: Semaphore::new(MOST_FETCHES), failures_logged: 0.into() }
     }
 
     pub(super) async fn answer(&self, method: &Method, uri: &Uri, verdict: Verdict) -> Response {
@@ -44,7 +48,10 @@ impl Routes {
                 match self.metadata(path.trim_end_matches('/'), Query(uri.query().unwrap_or_default())).await
                 {
                     Ok(found) => found.unwrap_or_else(|| reply(StatusCode::NOT_FOUND, TEXT, "not found")),
-                    Err(error) => failure(&error),
+                    Err(error) => {
+                        self.log_once(&error);
+                        failure(&error)
+                    }
                 }
             }
         }
@@ -122,6 +129,14 @@ impl Routes {
         Box::pin(self.credentials.token(request)).await
     }
 
+    /// In an outage every caller gets the same error, and a line for each would flood the log.
+    fn log_once(&self, error: &Error) {
+        let (_, failures) = self.credentials.fetches_and_failures();
+        if self.failures_logged.swap(failures, Relaxed) != failures {
+            tracing::warn!("{error}");
+        }
+    }
+
     /// Clients insist on an email, and put whatever they get in their next path.
     fn email(&self) -> &str {
         self.credentials.service_account().unwrap_or("default")
@@ -185,7 +200,6 @@ fn token_reply(token: &Token) -> Response {
 
 /// Google's clients retry a 503, and give up at once on the other two.
 fn failure(error: &Error) -> Response {
-    tracing::warn!("{error}");
     let status = match error.stage() {
         Stage::Configuration => StatusCode::BAD_REQUEST,
         _ if error.is_transient() => StatusCode::SERVICE_UNAVAILABLE,

@@ -4,7 +4,7 @@ use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::support::{Running, World, assert_says, next_line, run};
+use crate::support::{Running, World, assert_says, client, next_line, run};
 
 fn ready() -> World {
     let mut world = World::new();
@@ -82,4 +82,26 @@ fn the_emulators_files_work_and_replace_nothing() {
     }
     world.run(&["emulator", "--dir", "cloud"]).assert_fails(1, "exists already");
     assert_eq!(exit_code_after(Signal::INT, running), Some(0));
+}
+
+#[tokio::test]
+async fn serve_logs_a_failed_fetch_once_and_not_for_each_caller() {
+    let world = ready();
+    world.write("token", "");
+    let mut running = start(&world, &["serve", "--listen", "127.0.0.1:0"]);
+    let mut log = running.0.stderr.take().unwrap();
+    let base = next_line(&mut log).replace("listening on ", "http://");
+    let get = async |path| {
+        client().get(format!("{base}{path}")).header("metadata-flavor", "Google").send().await.unwrap()
+    };
+    for _ in 0..50 {
+        assert_eq!(get("/computeMetadata/v1/instance/service-accounts/default/token").await.status(), 502);
+    }
+    let metrics = get("/metrics").await.text().await.unwrap();
+    let failures = metrics
+        .lines()
+        .find_map(|line| line.strip_prefix("wif_exchange_failures_total ")?.parse().ok())
+        .unwrap();
+    drop(running);
+    assert!((1..=failures).contains(&std::io::read_to_string(log).unwrap().matches(" WARN ").count()));
 }
