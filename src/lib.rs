@@ -93,4 +93,11 @@ pub use server::{ListeningServer, MetadataServer};
 pub use time::Clock;
 pub use token::Token;
 /// The crates whose types appear in this API.
-pub use {bytes, http, url};
+pub use {bytes, http, serde_json, url};
+
+/// The manual's Rust snippets, as doctests.
+#[cfg(all(doctest, feature = "cli"))]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/library.md")]
+#[doc = include_str!("../docs/providers.md")]
+struct Manual;
