@@ -85,6 +85,7 @@ impl Endpoint {
         shown(&self.url)
     }
 
+    #[cfg(feature = "disk-cache")]
     pub(crate) fn as_str(&self) -> &str {
         self.url.as_str()
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use aws_lc_rs::{
     rand::SystemRandom,
-    signature::{KeyPair, RSA_PKCS1_SHA256, RsaKeyPair},
+    signature::{RSA_PKCS1_SHA256, RsaKeyPair},
 };
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use rustls::pki_types::{PrivateKeyDer, pem::PemObject};
@@ -62,7 +62,9 @@ impl Key {
         Ok(Self { pair: pair.into(), id: None })
     }
 
+    #[cfg(feature = "disk-cache")]
     pub(crate) fn public_key(&self) -> &[u8] {
+        use aws_lc_rs::signature::KeyPair;
         self.pair.public_key().as_ref()
     }
 
