@@ -3,11 +3,11 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::Args;
-use gcp_wif::emulator::{Emulator, EmulatorBuilder};
+use gcp_wif::emulator::Emulator;
 
 use crate::{
     Result,
-    folders::{exists, write_private},
+    folders::write_all_private,
     signals,
     terminal::{note, print, quoted},
 };
@@ -38,11 +38,10 @@ impl Emulate {
     /// Prints the path of each file once all are written, so that a script can wait for that.
     pub(crate) async fn run(self) -> Result {
         let stop = signals::stop_requested()?;
-        let mut builder = self
-            .token_lifetime
-            .map(Duration::from_secs)
-            .into_iter()
-            .fold(Emulator::builder(), EmulatorBuilder::token_lifetime);
+        let mut builder = Emulator::builder();
+        if let Some(seconds) = self.token_lifetime {
+            builder = builder.token_lifetime(Duration::from_secs(seconds));
+        }
         if self.tls {
             builder = builder.tls();
         }
@@ -59,10 +58,7 @@ impl Emulate {
             .map(|(name, file)| (folder.join(format!("{name}.json")), format!("{file:#}")))
             .collect();
         files.extend(self.tls.then(|| (folder.join("ca.pem"), cloud.ca_certificate().to_owned())));
-        if let Some((path, _)) = files.iter().find(|(path, _)| path.exists() && !self.force) {
-            return Err(exists(path));
-        }
-        files.iter().try_for_each(|(path, text)| write_private(path, text, self.force))?;
+        write_all_private(&files, self.force)?;
 
         let in_folder = |name| quoted(&folder.join(name).to_string_lossy());
         let trust = if self.tls { format!("SSL_CERT_FILE={} ", in_folder("ca.pem")) } else { String::new() };

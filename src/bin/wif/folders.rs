@@ -55,6 +55,14 @@ fn ours(xdg: &str, on_windows: &str, under_home: &str) -> Result<PathBuf> {
     Ok(base.ok_or_else(|| format!("there is no home folder; set {xdg}"))?.join("wif"))
 }
 
+/// Writes none of the files if one of them is in the way.
+pub(crate) fn write_all_private(files: &[(PathBuf, String)], overwrite: bool) -> Result {
+    if let Some((path, _)) = files.iter().find(|(path, _)| !overwrite && path.exists()) {
+        return Err(exists(path));
+    }
+    files.iter().try_for_each(|(path, text)| write_private(path, text, overwrite))
+}
+
 /// Writes the whole file or nothing, readable by its owner alone.
 pub(crate) fn write_private(path: &Path, text: &str, overwrite: bool) -> Result {
     let write = || {
@@ -71,6 +79,6 @@ pub(crate) fn write_private(path: &Path, text: &str, overwrite: bool) -> Result 
     }
 }
 
-pub(crate) fn exists(path: &Path) -> Box<dyn std::error::Error> {
+fn exists(path: &Path) -> Box<dyn std::error::Error> {
     format!("{} exists already; pass --force to replace it", path.display()).into()
 }

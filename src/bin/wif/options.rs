@@ -73,34 +73,38 @@ pub(crate) struct TokenOptions {
 
 impl FileOptions {
     pub(crate) fn builder(&self) -> Result<Builder> {
-        let builder = match (&self.cred_file, &self.profile) {
+        let mut builder = match (&self.cred_file, &self.profile) {
             (Some(path), _) => Builder::from_file(path),
             (None, Some(profile)) => Builder::from_file(profile.path()?),
             (None, None) => Builder::discover(),
         };
-        Ok(self
-            .allow_host
-            .iter()
-            .fold(self.timeout.into_iter().fold(builder, Builder::timeout), Builder::allow_host))
+        if let Some(timeout) = self.timeout {
+            builder = builder.timeout(timeout);
+        }
+        Ok(self.allow_host.iter().fold(builder, Builder::allow_host))
     }
 }
 
 impl IdentityOptions {
     pub(crate) fn builder(&self) -> Result<Builder> {
-        let builder = self.file.builder()?.delegates(&self.delegate);
-        Ok(self
-            .key_id
-            .iter()
-            .fold(self.service_account.iter().fold(builder, Builder::service_account), Builder::key_id))
+        let mut builder = self.file.builder()?.delegates(&self.delegate);
+        if let Some(email) = &self.service_account {
+            builder = builder.service_account(email);
+        }
+        if let Some(id) = &self.key_id {
+            builder = builder.key_id(id);
+        }
+        Ok(builder)
     }
 }
 
 impl ScopeOptions {
     pub(crate) fn apply(&self, builder: Builder) -> Builder {
-        self.lifetime
-            .map(Duration::from_secs)
-            .into_iter()
-            .fold(builder.scopes(&self.scope), Builder::lifetime)
+        let builder = builder.scopes(&self.scope);
+        match self.lifetime {
+            Some(seconds) => builder.lifetime(Duration::from_secs(seconds)),
+            None => builder,
+        }
     }
 }
 

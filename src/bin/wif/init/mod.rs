@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use crate::{
     Result,
-    folders::{Profile, exists, write_private},
+    folders::{Profile, write_all_private},
     terminal::{note, print, quoted},
 };
 
@@ -146,12 +146,10 @@ impl<S: Source> For<S> {
             .clone()
             .into_iter()
             .chain([(path, target.file(&provider, &plan, account))])
+            .map(|(path, content)| (path, format!("{content:#}")))
             .collect();
-        if let Some((path, _)) = files.iter().find(|(path, _)| path.exists() && !target.force) {
-            return Err(exists(path));
-        }
-        for (path, content) in &files {
-            write_private(path, &format!("{content:#}"), target.force)?;
+        write_all_private(&files, target.force)?;
+        for (path, _) in &files {
             note(format_args!("Wrote {}", path.display()));
         }
         note(format_args!(
