@@ -65,8 +65,7 @@ fn exec_hides_other_identities_or_warns() {
 fn serve_stops_cleanly_and_stays_on_loopback() {
     let world = ready();
     world.run(&["serve", "--listen", "0.0.0.0:0"]).assert_fails(1, "--expose-tokens-to-network");
-    let mut running = start(&world, &["serve", "--listen", "127.0.0.1:0"]);
-    let address = next_line(running.0.stderr.as_mut().unwrap()).replace("listening on ", "");
+    let (running, address) = world.serve(&[]);
     let _idle = std::net::TcpStream::connect(address).unwrap();
     assert_eq!(exit_code_after(Signal::TERM, running), Some(0));
 }
@@ -88,11 +87,15 @@ fn the_emulators_files_work_and_replace_nothing() {
 async fn serve_logs_a_failed_fetch_once_and_not_for_each_caller() {
     let world = ready();
     world.write("token", "");
-    let mut running = start(&world, &["serve", "--listen", "127.0.0.1:0"]);
-    let mut log = running.0.stderr.take().unwrap();
-    let base = next_line(&mut log).replace("listening on ", "http://");
+    let (mut running, address) = world.serve(&[]);
+    let log = running.0.stderr.take().unwrap();
     let get = async |path| {
-        client().get(format!("{base}{path}")).header("metadata-flavor", "Google").send().await.unwrap()
+        client()
+            .get(format!("http://{address}{path}"))
+            .header("metadata-flavor", "Google")
+            .send()
+            .await
+            .unwrap()
     };
     for _ in 0..50 {
         assert_eq!(get("/computeMetadata/v1/instance/service-accounts/default/token").await.status(), 502);

@@ -172,16 +172,8 @@ fn serve_tells_local_users_apart() {
     const NOBODY: u32 = 65534;
     let world = fenced();
     for (flags, status) in [(&[][..], "403"), (&["--allow-uid", "65534"], "200")] {
-        let mut server = Running(
-            world
-                .wif(&["serve", "--listen", "127.0.0.1:0"])
-                .args(flags)
-                .stderr(Stdio::piped())
-                .spawn()
-                .unwrap(),
-        );
-        let url = next_line(server.0.stderr.as_mut().unwrap()).replace("listening on ", "http://")
-            + "/computeMetadata/v1/instance/service-accounts/default/token";
+        let (_server, address) = world.serve(flags);
+        let url = format!("http://{address}/computeMetadata/v1/instance/service-accounts/default/token");
         let mut curl = std::process::Command::new("/usr/bin/curl");
         curl.env_clear().uid(NOBODY).args([
             "-so",

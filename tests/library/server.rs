@@ -133,16 +133,7 @@ async fn idle_connections_are_closed_to_make_room() {
     let mut world = World::new();
     world.adopt(&world.oidc());
     // In a process of its own, or the two ends would share one limit on descriptors.
-    let mut wif = world
-        .wif(&["serve", "--listen", "127.0.0.1:0"])
-        .stderr(std::process::Stdio::piped())
-        .spawn()
-        .map(crate::support::Running)
-        .unwrap();
-    let server = crate::support::next_line(wif.0.stderr.as_mut().unwrap())
-        .trim_start_matches("listening on ")
-        .parse()
-        .unwrap();
+    let (_wif, server) = world.serve(&[]);
     let mut idle = Vec::new();
     for _ in 0..512 {
         idle.push(TcpStream::connect(server).await.unwrap());

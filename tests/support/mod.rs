@@ -5,6 +5,7 @@ use std::{
     ffi::OsString,
     fs,
     io::Write,
+    net::SocketAddr,
     path::PathBuf,
     process::{Command, Stdio},
 };
@@ -129,6 +130,14 @@ impl World {
 
     pub(crate) fn run(&self, arguments: &[&str]) -> Ran {
         run(&mut self.wif(arguments), "")
+    }
+
+    /// Starts `wif serve` on a free port. The rest of its log stays in the child's `stderr`.
+    pub(crate) fn serve(&self, flags: &[&str]) -> (Running, SocketAddr) {
+        let mut command = self.wif(&["serve", "--listen", "127.0.0.1:0"]);
+        let mut running = Running(command.args(flags).stderr(Stdio::piped()).spawn().unwrap());
+        let line = next_line(running.0.stderr.as_mut().unwrap());
+        (running, line.trim_start_matches("listening on ").parse().unwrap())
     }
 
     /// What the token that a `wif` command prints stands for.
