@@ -128,10 +128,7 @@ impl Credentials {
         step.note("from", Some(&self.0.about.origin));
         step.note("provider", self.provider());
         step.note("account", self.service_account());
-        step.note(
-            "quota project",
-            self.minter().quota_project.as_ref().and_then(|project| project.to_str().ok()),
-        );
+        step.note("quota project", self.quota_project());
         if self.minter().lifetime.is_some() && self.minter().identity.impersonation().is_none() {
             step.warnings.push(
                 "a lifetime is set, and access tokens can have one only through impersonation".to_owned(),

@@ -175,6 +175,11 @@ impl Credentials {
         self.0.about.project_id.as_deref()
     }
 
+    /// The project that [`Token::headers`] names for quota and billing.
+    pub fn quota_project(&self) -> Option<&str> {
+        self.minter().quota_project.as_ref()?.to_str().ok()
+    }
+
     /// The domain of the APIs that take these tokens, normally `googleapis.com`.
     pub fn universe_domain(&self) -> &str {
         &self.minter().identity.universe

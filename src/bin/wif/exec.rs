@@ -1,12 +1,16 @@
 //! `wif exec`.
 
-use std::{ffi::OsString, net::SocketAddr, path::Path, process::ExitCode};
+use std::{
+    ffi::OsString,
+    net::SocketAddr,
+    path::Path,
+    process::{Command, ExitCode},
+};
 
 use clap::Args;
 use gcp_wif::Environment;
-use tokio::process::Command;
 
-use crate::{Result, serve::ServerOptions, signals, terminal};
+use crate::{Result, program, serve::ServerOptions, terminal};
 
 /// Each of these would win over the metadata server, or switch it off, in some client.
 const RIVALS: [&str; 15] = [
@@ -55,11 +59,8 @@ impl Exec {
             ["GOOGLE_CLOUD_PROJECT", "GCLOUD_PROJECT", "CLOUDSDK_CORE_PROJECT"].map(|name| (name, id))
         }));
 
-        let mut signals = signals::Relay::new()?;
-        let mut child =
-            command.spawn().map_err(|cause| format!("cannot run {}: {cause}", program.display()))?;
         tokio::spawn(server.run(std::future::pending()));
-        Ok(signals::exit_code(signals.wait(&mut child).await?))
+        program::run(command).await
     }
 }
 

@@ -19,6 +19,7 @@ mod folders;
 mod helper;
 mod init;
 mod options;
+mod program;
 mod serve;
 mod signals;
 mod subject_token;
