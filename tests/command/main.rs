@@ -3,6 +3,8 @@
 mod aws_profiles;
 mod disk_cache;
 mod doctor;
+#[cfg(unix)]
+mod exec_identity;
 mod helpers;
 #[cfg(unix)]
 mod init;

@@ -4,7 +4,7 @@ use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::support::{Running, World, assert_says, client, next_line, run};
+use crate::support::{Running, World, client, next_line, run};
 
 fn ready() -> World {
     let mut world = World::new();
@@ -47,18 +47,6 @@ fn exec_passes_on_signals() {
     );
     assert_eq!(next_line(running.0.stdout.as_mut().unwrap()), "ready");
     assert_eq!(exit_code_after(Signal::TERM, running), Some(7));
-}
-
-#[test]
-fn exec_hides_other_identities_or_warns() {
-    let mut world = ready();
-    world.set("no_proxy", "corp.example");
-    world.set("GOOGLE_OAUTH_ACCESS_TOKEN", "other");
-    world.write(".config/gcloud/application_default_credentials.json", "{}");
-    let script = r#"echo "[$GOOGLE_APPLICATION_CREDENTIALS$GOOGLE_OAUTH_ACCESS_TOKEN$(ls "$CLOUDSDK_CONFIG")] $NO_PROXY $no_proxy $GOOGLE_CLOUD_PROJECT""#;
-    let ran = world.run(&["exec", "--project", "p", "--", "sh", "-c", script]);
-    assert_eq!(ran.output(), "[] corp.example,127.0.0.1 corp.example,127.0.0.1 p");
-    assert_says(ran.stderr, "application_default_credentials.json instead of this identity");
 }
 
 #[test]

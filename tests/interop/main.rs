@@ -1,6 +1,12 @@
 //! Other people's clients and servers, on loopback. `.ci/run` installs them and runs these.
+//!
+//! The first `World` moves this whole program into a network namespace, so make one before anything
+//! else. A test that needs a program which `.ci/run` does not install has that program's name in its
+//! own or its module's, and fails without it; `.ci/run` then skips it, and says so.
 #![cfg(target_os = "linux")]
 
+mod botocore;
+mod gcloud_commands;
 #[path = "../support/mod.rs"]
 mod support;
 
@@ -26,6 +32,14 @@ fn fenced() -> World {
 
 fn script(name: &str) -> String {
     format!("{HERE}/{name}")
+}
+
+#[test]
+#[ignore = "needs unshare and ip"]
+fn nothing_but_loopback_has_an_address() {
+    let addresses = run(fenced().command("ip").args(["-oneline", "address"]), "").output();
+    assert_says(&addresses, "127.0.0.1");
+    assert!(addresses.lines().all(|line| line.starts_with("1: lo ")), "{addresses}");
 }
 
 #[test]

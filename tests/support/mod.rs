@@ -1,6 +1,9 @@
 //! What the test programs share. Nothing here reads the process's environment or leaves loopback.
 #![allow(dead_code)]
 
+#[cfg(target_os = "linux")]
+mod namespace;
+
 use std::{
     ffi::OsString,
     fs,
@@ -36,6 +39,10 @@ impl World {
     }
 
     pub(crate) fn with(settings: EmulatorBuilder) -> Self {
+        #[cfg(target_os = "linux")]
+        if env!("CARGO_CRATE_NAME") == "interop" {
+            namespace::enter();
+        }
         let (cloud, home) = (settings.start().unwrap(), tempfile::tempdir().unwrap());
         let mut environment = cloud.environment().with("GCE_METADATA_HOST", "127.0.0.1:1");
         for name in ["HOME", "USERPROFILE", "APPDATA", "LOCALAPPDATA"] {

@@ -1,0 +1,1 @@
+//! The commands that `wif` prints, run by gcloud.
