@@ -65,6 +65,7 @@ pub(super) fn assemble(origin: Origin, options: &Options) -> Result<Credentials>
             delegates: link.delegates,
             lifetime: link.lifetime.unwrap_or(LIFETIME),
             caller: identity.account().cloned(),
+            quota_project: link.quota_project,
         };
         identity = identity.impersonating(&host, iam);
     }
@@ -116,6 +117,7 @@ fn apply_options(config: &mut Config, options: &Options) -> Result<()> {
                 account,
                 delegates: Vec::new(),
                 lifetime: root.lifetime(),
+                quota_project: None,
             }),
         }
     }
@@ -194,21 +196,26 @@ fn root_identity(
             }
             Proof::Key { account: account.ok_or_else(unnamed)?, key }
         }
-        Root::User { client, refresh_token, is_workforce, token_url } => {
-            let endpoint = match is_workforce {
-                true => addresses.guard.endpoint(Api::Sts, token_url, &addresses.universe)?,
-                false => oauth.clone()?,
+        Root::User { client, refresh_token, workforce, token_url } => {
+            let endpoint = match workforce {
+                Some(_) => addresses.guard.endpoint(Api::Sts, token_url, &addresses.universe)?,
+                None => oauth.clone()?,
             };
             Proof::User(Box::new(UserLogin {
                 endpoint,
                 client,
-                is_workforce,
+                workforce,
                 refresh_token,
                 replacement: Arc::default(),
             }))
         }
     };
-    Ok(Identity { proof, universe: addresses.universe.clone(), oauth })
+    Ok(Identity {
+        proof,
+        universe: addresses.universe.clone(),
+        oauth,
+        iam: addresses.resolve(Api::Iam, None),
+    })
 }
 
 fn host(root: &Root, options: &Options, environment: &Environment) -> Result<Host> {

@@ -25,6 +25,8 @@ pub(super) struct Identity {
     pub(super) universe: String,
     /// Few requests use it, so a refused address is an error only for those.
     pub(super) oauth: Result<Endpoint>,
+    /// Likewise: where a key gets its ID tokens in a universe that has no OAuth endpoint.
+    pub(super) iam: Result<Endpoint>,
 }
 
 #[derive(Clone)]
@@ -45,19 +47,14 @@ pub(super) struct Impersonation {
 
 impl Identity {
     pub(super) fn impersonating(self, host: &Arc<Host>, iam: Iam) -> Self {
-        let (universe, oauth) = (self.universe.clone(), self.oauth.clone());
-        let caller = Arc::new(self);
+        let caller = Arc::new(self.clone());
         let fetcher = caller.clone();
         let fetch = move |operation| -> BoxFuture<'static, _> {
             let caller = fetcher.clone();
             Box::pin(async move { caller.access_token(&operation, &Scopes::default()).await })
         };
         let caller_token = Slot::new(host, Role::Intermediate, Box::new(fetch));
-        Self {
-            proof: Proof::Impersonation(Box::new(Impersonation { iam, caller, caller_token })),
-            universe,
-            oauth,
-        }
+        Self { proof: Proof::Impersonation(Box::new(Impersonation { iam, caller, caller_token })), ..self }
     }
 
     /// The same chain on one given subject token, with nothing cached along it.
@@ -131,6 +128,12 @@ impl Identity {
         scopes: &Scopes,
     ) -> Result<Token> {
         let account = self.issuer("domain-wide delegation")?;
+        if self.universe != DEFAULT_UNIVERSE {
+            return Err(Error::config(format_args!(
+                "domain-wide delegation exists only in {DEFAULT_UNIVERSE}, and these credentials are for {}",
+                self.universe
+            )));
+        }
         let (oauth, assertion) =
             self.assertion(operation, account, &Grant::Access { scopes, user: Some(user) }).await?;
         grant_access_token(operation, oauth, &assertion)
@@ -151,11 +154,18 @@ impl Identity {
                 })
                 .await
             }
+            Proof::Key { account, .. } if self.universe != DEFAULT_UNIVERSE => {
+                let iam = Iam::of_own_account(self.iam.clone()?, account);
+                let scope = jwt::Target::Scopes(Scopes::iam());
+                let caller = self.self_signed(operation, &scope, jwt::LONGEST_LIFE).await?;
+                iam.own_id_token(operation, &caller, audience).await
+            }
             // The grant always includes the email.
             Proof::Key { account, .. } => {
                 let (oauth, assertion) = self.assertion(operation, account, &Grant::Id { audience }).await?;
                 grant_id_token(operation, oauth, &assertion).await
             }
+            Proof::User(login) if login.workforce.is_none() => login.id_token(operation, audience).await,
             Proof::Federation(_) | Proof::User(_) => Err(needs_account("an ID token")),
         }
     }

@@ -7,6 +7,7 @@ use super::{
     Cloud, Emulator, Grant,
     keys::{ACCOUNT_KEY_ID, account_jwt, account_signature},
     message::{Answer, Call, Lookup, Reply, api_error, object, require, status},
+    oauth::USER,
     resource,
     state::{CLOUD_PLATFORM, HOUR, now, timestamp},
 };
@@ -27,7 +28,8 @@ pub(super) fn call(cloud: &Cloud, call: &Call) -> Answer {
         || api_error(403, "PERMISSION_DENIED", "Request had insufficient authentication scopes."),
     )?;
     // A federated identity holds no role on a quota project, so Google refuses the header here.
-    require(call.header("x-goog-user-project").is_empty(), || {
+    let is_federated = caller.service_account.is_none() && caller.subject != USER;
+    require(!is_federated || call.header("x-goog-user-project").is_empty(), || {
         api_error(403, "PERMISSION_DENIED", "Caller does not have required permission to use the project.")
     })?;
     let body: Value = serde_json::from_str(&call.body).map_err(|_| invalid())?;

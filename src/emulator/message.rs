@@ -57,15 +57,18 @@ impl Call {
         self.header("authorization").strip_prefix("Bearer ").unwrap_or_default()
     }
 
-    /// An OAuth client's id and secret, from the header or else the form.
+    /// The user and password of HTTP Basic, as they were sent.
+    pub(super) fn basic(&self) -> Option<(String, String)> {
+        let encoded = self.header("authorization").strip_prefix("Basic ")?;
+        let pair = String::from_utf8(BASE64_STANDARD.decode(encoded).ok()?).ok()?;
+        pair.split_once(':').map(|(user, password)| (user.to_owned(), password.to_owned()))
+    }
+
+    /// An OAuth client's id and secret by RFC 6749: from the header, or else the form.
     pub(super) fn client(&self, form: &Fields) -> (String, String) {
-        let basic = self
-            .header("authorization")
-            .strip_prefix("Basic ")
-            .and_then(|pair| String::from_utf8(BASE64_STANDARD.decode(pair).ok()?).ok());
         let decoded = |part: &str| Fields::parse(&format!("v={part}")).get("v").to_owned();
-        match basic.as_ref().and_then(|pair| pair.split_once(':')) {
-            Some((id, secret)) => (decoded(id), decoded(secret)),
+        match self.basic() {
+            Some((id, secret)) => (decoded(&id), decoded(&secret)),
             None => (form.get("client_id").to_owned(), form.get("client_secret").to_owned()),
         }
     }

@@ -17,9 +17,11 @@ pub(super) fn grant(cloud: &Cloud, call: &Call) -> Answer {
     match form.get("grant_type") {
         "urn:ietf:params:oauth:grant-type:jwt-bearer" => bearer(cloud, &form),
         "refresh_token" => {
-            let is_workforce = call.path == "/v1/oauthtoken";
-            let known = call.client(&form).1 == Emulator::SECRET
-                && (!is_workforce || call.headers.contains_key("authorization"));
+            let known = match call.path.as_str() {
+                // STS takes the client in a header only, and unescaped.
+                "/v1/oauthtoken" => call.basic().is_some_and(|(_, secret)| secret == Emulator::SECRET),
+                _ => call.client(&form).1 == Emulator::SECRET,
+            };
             require(known, || oauth_error("invalid_client", "Unauthorized"))?;
             require(form.get("refresh_token") == Emulator::SECRET, || {
                 refused("Token has been expired or revoked.")

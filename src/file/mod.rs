@@ -18,6 +18,8 @@ use crate::{
 };
 
 const LONGEST_CHAIN: usize = 8;
+/// A login's `audience` serves only to word advice, so a file may lack it.
+const SOME_WORKFORCE_PROVIDER: &str = "locations/global/workforcePools/POOL/providers/ID";
 const TYPES: &str = "external_account, impersonated_service_account, service_account, authorized_user or external_account_authorized_user";
 
 /// Every type of file comes to this: one root identity, then any number of impersonations.
@@ -32,8 +34,17 @@ pub(crate) struct Config {
 
 pub(crate) enum Root {
     External(ExternalAccount),
-    Key { account: Option<ServiceAccount>, key: Key, token_url: Option<Url> },
-    User { client: ClientAuth, refresh_token: Secret, is_workforce: bool, token_url: Option<Url> },
+    Key {
+        account: Option<ServiceAccount>,
+        key: Key,
+        token_url: Option<Url>,
+    },
+    User {
+        client: ClientAuth,
+        refresh_token: Secret,
+        workforce: Option<ProviderName>,
+        token_url: Option<Url>,
+    },
 }
 
 pub(crate) struct ExternalAccount {
@@ -50,6 +61,8 @@ pub(crate) struct Link {
     pub(crate) account: ServiceAccount,
     pub(crate) delegates: Vec<ServiceAccount>,
     pub(crate) lifetime: Option<Duration>,
+    /// That of the `source_credentials`, which pays for this link's calls and for nothing else.
+    pub(crate) quota_project: Option<String>,
 }
 
 pub(crate) fn read(path: &Path, environment: &Environment) -> Result<Config> {
@@ -113,9 +126,12 @@ impl Config {
             "external_account" => Self::external_account(file)?,
             "impersonated_service_account" => Self::impersonated(file)?,
             "service_account" => Self::service_account(file)?,
-            "authorized_user" => Self::user(file, false, file.parsed("token_uri", parse_url)?)?,
+            "authorized_user" => Self::user(file, None, file.parsed("token_uri", parse_url)?)?,
             "external_account_authorized_user" => {
-                Self::user(file, true, Some(file.required("token_url", parse_url)?))?
+                let audience = file.text("audience").ok().flatten();
+                let provider =
+                    ProviderName::unchecked(audience.as_deref().unwrap_or(SOME_WORKFORCE_PROVIDER));
+                Self::user(file, Some(provider), Some(file.required("token_url", parse_url)?))?
             }
             other => return Err(file.invalid("type", format_args!("is `{other}`, and must be {TYPES}"))),
         };
@@ -156,6 +172,7 @@ impl Config {
                 account: url.account,
                 delegates: Vec::new(),
                 lifetime,
+                quota_project: None,
             })
             .into_iter()
             .collect();
@@ -173,7 +190,13 @@ impl Config {
         let delegates =
             file.texts("delegates")?.iter().map(|email| ServiceAccount::parse(email)).collect::<Result<_>>();
         let delegates = delegates.map_err(|error| error.context(file.path("delegates")))?;
-        config.links.push(Link { endpoint: Some(url.base), account: url.account, delegates, lifetime: None });
+        config.links.push(Link {
+            endpoint: Some(url.base),
+            account: url.account,
+            delegates,
+            lifetime: None,
+            quota_project: config.quota_project.take(),
+        });
         config.scopes = Scopes::new(file.texts("scopes")?);
         Ok(config)
     }
@@ -186,10 +209,10 @@ impl Config {
         Ok(Self::new(Root::Key { account, key, token_url: file.parsed("token_uri", parse_url)? }))
     }
 
-    fn user(file: &JsonObject, is_workforce: bool, token_url: Option<Url>) -> Result<Self> {
+    fn user(file: &JsonObject, workforce: Option<ProviderName>, token_url: Option<Url>) -> Result<Self> {
         let secret = |name| file.secret(name).map(|secret| Secret::from(secret.expose().trim()));
         let client = ClientAuth { id: file.required_text("client_id")?, secret: secret("client_secret")? };
-        Ok(Self::new(Root::User { client, refresh_token: secret("refresh_token")?, is_workforce, token_url }))
+        Ok(Self::new(Root::User { client, refresh_token: secret("refresh_token")?, workforce, token_url }))
     }
 }
 
@@ -217,9 +240,7 @@ impl Root {
 
     pub(crate) fn oauth_url(&self) -> Option<Url> {
         match self {
-            Self::Key { token_url, .. } | Self::User { token_url, is_workforce: false, .. } => {
-                token_url.clone()
-            }
+            Self::Key { token_url, .. } | Self::User { token_url, workforce: None, .. } => token_url.clone(),
             _ => None,
         }
     }

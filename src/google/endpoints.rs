@@ -66,11 +66,17 @@ pub(crate) struct Endpoint {
     url: Url,
     /// Set for default addresses only: one that the user wrote is used as written.
     mutual_tls: Option<Url>,
+    /// Set where `url` is one of Google's mTLS addresses: its twin that asks for no certificate.
+    plain_tls: Option<Url>,
 }
 
 impl Endpoint {
     pub(super) fn post(&self, certificate: Option<&ClientCertificate>) -> HttpRequest {
         self.post_under("", certificate)
+    }
+
+    pub(super) fn post_without_mutual_tls(&self) -> HttpRequest {
+        HttpRequest::to(Method::POST, self.plain_tls.as_ref().unwrap_or(&self.url).clone())
     }
 
     pub(super) fn post_under(&self, path: &str, certificate: Option<&ClientCertificate>) -> HttpRequest {
@@ -120,10 +126,19 @@ impl Guard {
         let standard =
             |infix: &str| parse_url(&format!("https://{}{infix}.{universe}{}", api.label(), api.path()));
         let endpoint = match given {
-            Some(url) => Endpoint { url, mutual_tls: None },
-            None => Endpoint { url: standard("")?, mutual_tls: Some(standard(".mtls")?) },
+            Some(url) => Endpoint { plain_tls: self.plain_twin(api, &url), url, mutual_tls: None },
+            None => Endpoint { url: standard("")?, mutual_tls: Some(standard(".mtls")?), plain_tls: None },
         };
         self.check(api, &endpoint.url, universe).map(|()| endpoint)
+    }
+
+    fn plain_twin(&self, api: Api, url: &Url) -> Option<Url> {
+        let host = url.host_str()?;
+        let universe = self.universes.iter().find(|universe| api.is_served_by(host, universe))?;
+        let service = host.strip_suffix(&format!(".mtls.{universe}"))?;
+        let mut twin = url.clone();
+        twin.set_host(Some(&format!("{service}.{universe}"))).ok()?;
+        self.check(api, &twin, universe).ok().map(|()| twin)
     }
 
     fn check(&self, api: Api, url: &Url, universe: &str) -> Result<()> {

@@ -8,12 +8,16 @@ use serde_json::{Value, json};
 use tracing::Instrument;
 use url::Url;
 
-use super::{Endpoint, Scopes, ServiceAccount, Signature, explain, jwt::read_id_token};
+use super::{
+    Endpoint, Scopes, ServiceAccount, Signature, explain,
+    jwt::{LONGEST_LIFE, read_id_token},
+};
 use crate::{
     Error, HttpResponse, Secret, Stage, Token,
     error::Result,
     net::{Operation, parse_url},
     time::parse_rfc3339,
+    token::QUOTA_PROJECT,
 };
 
 #[derive(Clone)]
@@ -24,6 +28,8 @@ pub(crate) struct Iam {
     pub(crate) lifetime: Duration,
     /// The account that makes the calls, unless a user or an outside identity does.
     pub(crate) caller: Option<ServiceAccount>,
+    /// The project that pays for the calls, if the caller's credentials name one.
+    pub(crate) quota_project: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -46,6 +52,18 @@ impl Method {
 }
 
 impl Iam {
+    /// For the calls that an account makes about itself.
+    pub(crate) fn of_own_account(endpoint: Endpoint, account: &ServiceAccount) -> Self {
+        Self {
+            endpoint,
+            account: account.clone(),
+            delegates: Vec::new(),
+            lifetime: LONGEST_LIFE,
+            caller: Some(account.clone()),
+            quota_project: None,
+        }
+    }
+
     pub(crate) async fn access_token(
         &self,
         operation: &Operation,
@@ -78,6 +96,21 @@ impl Iam {
         include_email: bool,
     ) -> Result<Token> {
         let body = [("audience", json!(audience)), ("includeEmail", json!(include_email))];
+        self.call(operation, caller, Method::IdToken, &body, |response| {
+            read_id_token(operation, response, "token")
+        })
+        .await
+    }
+
+    /// An ID token with the claims that the OAuth endpoint would give the account's key.
+    pub(crate) async fn own_id_token(
+        &self,
+        operation: &Operation,
+        caller: &Token,
+        audience: &str,
+    ) -> Result<Token> {
+        let body =
+            [("audience", json!(audience)), ("includeEmail", json!(true)), ("useEmailAzp", json!(true))];
         self.call(operation, caller, Method::IdToken, &body, |response| {
             read_id_token(operation, response, "token")
         })
@@ -130,15 +163,13 @@ impl Iam {
             .chain((!delegates.is_empty()).then(|| ("delegates", json!(delegates))))
             .collect();
         let path = format!("v1/{}:{}", self.account.resource_name(), method.name());
-        let request = self
-            .endpoint
-            .post_under(&path, caller.federated().and_then(|federated| federated.certificate.as_ref()));
+        let certificate = caller.federated().and_then(|federated| federated.certificate.as_ref());
         let call = async {
-            read(
-                &operation
-                    .send(&request.bearer(&caller.secret())?.body("application/json", body.to_string())?)
-                    .await?,
-            )
+            let mut request = self.endpoint.post_under(&path, certificate).bearer(&caller.secret())?;
+            if let Some(project) = &self.quota_project {
+                request = request.header(QUOTA_PROJECT.as_str(), project.trim())?;
+            }
+            read(&operation.send(&request.body("application/json", body.to_string())?).await?)
         };
         let outcome = call
             .instrument(tracing::debug_span!("iam", method = method.name(), account = %self.account))
@@ -161,7 +192,11 @@ impl ImpersonationUrl {
         let path = percent_decode_str(base.path()).decode_utf8_lossy().into_owned();
         let parts = path.rsplit_once("/v1/projects/").and_then(|(prefix, rest)| {
             let (_project, account) = rest.split_once("/serviceAccounts/")?;
-            Some((prefix, account.strip_suffix(":generateAccessToken")?))
+            let (account, method) = account.rsplit_once(':')?;
+            // Node's library takes either, and the method is ours to choose anyway.
+            [Method::AccessToken.name(), Method::IdToken.name()]
+                .contains(&method)
+                .then_some((prefix, account))
         });
         let (prefix, account) = parts.ok_or_else(|| {
             Error::config("its path must end in /v1/projects/-/serviceAccounts/EMAIL:generateAccessToken")

@@ -5,10 +5,14 @@ use std::{
     time::Duration,
 };
 
+use base64::{Engine, prelude::BASE64_STANDARD};
 use tracing::Instrument;
 
-use super::{Endpoint, Scopes, explain, jwt::read_id_token};
-use crate::{HttpRequest, HttpResponse, Secret, Stage, Token, error::Result, net::Operation, time::Moment};
+use super::{Endpoint, Federated, ProviderName, Scopes, explain, jwt::read_id_token};
+use crate::{
+    Error, HttpRequest, HttpResponse, Secret, Stage, Token, TokenType, error::Result, net::Operation,
+    time::Moment,
+};
 
 /// For a token whose lifetime nobody states: short enough to be safe, long enough to cache.
 const ASSUMED_LIFE: Duration = Duration::from_secs(300);
@@ -19,12 +23,22 @@ pub(crate) struct ClientAuth {
     pub(crate) secret: Secret,
 }
 
+impl ClientAuth {
+    /// HTTP Basic as Google's libraries send it to STS: without the form encoding of RFC 6749.
+    pub(super) fn authenticate(&self, request: HttpRequest) -> Result<HttpRequest> {
+        let pair = Secret::from([&self.id, self.secret.expose()].join(":"));
+        let encoded = Secret::from(BASE64_STANDARD.encode(pair.expose()));
+        let header = Secret::from(["Basic ", encoded.expose()].concat());
+        request.conceal(&self.secret).conceal(&encoded).secret_header("authorization", &header)
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct UserLogin {
     pub(crate) endpoint: Endpoint,
     pub(crate) client: ClientAuth,
-    /// Workforce logins refresh at STS, which wants the client in a header.
-    pub(crate) is_workforce: bool,
+    /// The provider of a workforce login. Those refresh at STS, which wants the client in a header.
+    pub(crate) workforce: Option<ProviderName>,
     /// The one from the file, which stands for the login even after the server has replaced it.
     pub(crate) refresh_token: Secret,
     pub(crate) replacement: Arc<Mutex<Option<Secret>>>,
@@ -32,17 +46,57 @@ pub(crate) struct UserLogin {
 
 impl UserLogin {
     pub(crate) async fn access_token(&self, operation: &Operation, scopes: &Scopes) -> Result<Token> {
+        // Google's libraries send STS no scopes: a workforce login keeps those that it began with.
+        let scope = (!scopes.is_empty() && self.workforce.is_none()).then(|| scopes.joined());
+        let read = |response: &HttpResponse| read_access_token(operation, response, None);
+        let token = self.refresh(operation, scope.as_deref(), read).await?;
+        let Some(provider) = self.workforce.clone() else { return Ok(token) };
+        Ok(token.with_federated(Federated {
+            provider,
+            token_type: TokenType::IdToken,
+            subject: None,
+            certificate: None,
+        }))
+    }
+
+    /// The ID token that comes with every refresh. It is always made out to the login's client.
+    pub(crate) async fn id_token(&self, operation: &Operation, audience: &str) -> Result<Token> {
+        let client = &self.client.id;
+        if audience != client {
+            return Err(Error::config(format_args!(
+                "a login's ID token is for its OAuth client, and cannot be made out to {audience}"
+            ))
+            .with_fix(format_args!(
+                "take it as it is, which Cloud Run accepts from gcloud's client: --audience {client}"
+            ))
+            .with_fix(
+                "or, to choose the audience, add --service-account EMAIL (`Builder::service_account`)",
+            ));
+        }
+        self.refresh(operation, None, |response| {
+            if response.json(|reply| Ok(reply.has("id_token")))? {
+                return read_id_token(operation, response, "id_token");
+            }
+            Err(Error::new("the login gives no ID token, as it was not granted the scope `openid`")
+                .with_fix("log in again with the default scopes: gcloud auth application-default login"))
+        })
+        .await
+    }
+
+    async fn refresh(
+        &self,
+        operation: &Operation,
+        scope: Option<&str>,
+        read: impl FnOnce(&HttpResponse) -> Result<Token>,
+    ) -> Result<Token> {
         let replacement = || self.replacement.lock().unwrap_or_else(PoisonError::into_inner);
         let refresh_token = replacement().clone().unwrap_or_else(|| self.refresh_token.clone());
-        let scope = scopes.joined();
         let mut fields = vec![("grant_type", "refresh_token")];
+        fields.extend(scope.map(|scope| ("scope", scope)));
         let mut secrets = vec![("refresh_token", &refresh_token)];
-        if !scopes.is_empty() {
-            fields.push(("scope", &scope));
-        }
         let mut request = self.endpoint.post(None);
-        if self.is_workforce {
-            request = request.client_basic(&self.client.id, &self.client.secret)?;
+        if self.workforce.is_some() {
+            request = self.client.authenticate(request)?;
         } else {
             fields.push(("client_id", &self.client.id));
             secrets.push(("client_secret", &self.client.secret));
@@ -51,7 +105,7 @@ impl UserLogin {
             if let Ok(Some(next)) = response.json(|reply| reply.optional_secret("refresh_token")) {
                 *replacement() = Some(next);
             }
-            read_access_token(operation, &response, None)
+            read(&response)
         };
         grant(operation, &request.form(&fields, &secrets)?, read).await.map_err(explain::login)
     }

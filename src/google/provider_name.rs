@@ -67,6 +67,9 @@ impl ProviderName {
 
     /// Says what looks wrong with the name.
     pub(crate) fn check(&self) -> Result<()> {
+        if self.fleet_pool().is_some() {
+            return Ok(());
+        }
         let Some(parts) = self.parts() else {
             return Err(Error::config(format_args!("`{self}` is not a provider's full name"))
                 .with_fix(format_args!("write it as {FORM}")));
@@ -91,12 +94,27 @@ impl ProviderName {
         self.parts().is_some_and(|parts| parts.project.is_none())
     }
 
+    /// The pool of a Kubernetes fleet, whose audience is `identitynamespace:POOL:MEMBERSHIP_URL`.
+    pub(crate) fn fleet_pool(&self) -> Option<&str> {
+        let (pool, membership) = self.0.strip_prefix("identitynamespace:")?.split_once(':')?;
+        (!pool.is_empty() && membership.starts_with("https://")).then_some(pool)
+    }
+
     pub(crate) fn token_audience(&self) -> String {
+        if let Some(pool) = self.fleet_pool() {
+            return pool.to_owned();
+        }
         if self.0.starts_with("//") { format!("https:{self}") } else { self.0.clone() }
     }
 
     /// How IAM policies name one identity of this pool.
     pub(crate) fn principal(&self, subject: &str) -> String {
+        if let Some(pool) = self.fleet_pool() {
+            let account =
+                subject.strip_prefix("system:serviceaccount:").and_then(|name| name.split_once(':'));
+            let (namespace, name) = account.unwrap_or(("NAMESPACE", "KUBERNETES_SERVICE_ACCOUNT"));
+            return format!("serviceAccount:{pool}[{namespace}/{name}]");
+        }
         let pool = self.0.rsplit_once("/providers/").map_or(self.as_str(), |(pool, _)| pool);
         format!("principal:{pool}/subject/{subject}")
     }

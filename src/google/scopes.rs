@@ -22,6 +22,11 @@ impl Scopes {
         Self(all)
     }
 
+    /// Enough for IAM Credentials, and for nothing else.
+    pub(crate) fn iam() -> Self {
+        Self::new(["https://www.googleapis.com/auth/iam"])
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

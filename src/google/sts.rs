@@ -70,7 +70,7 @@ impl Sts {
             .post(subject.certificate.as_ref())
             .form(&fields, &[("subject_token", subject.secret())])?;
         if let Some(client) = &self.client {
-            request = request.client_basic(&client.id, &client.secret)?;
+            request = client.authenticate(request)?;
         }
         let response = operation.send(&request).await?;
         let timing = response.timing();
@@ -93,7 +93,11 @@ pub(crate) async fn downscope(
     let call = async {
         let options = boundary.to_options();
         let fields = [&exchange_fields(TokenType::AccessToken)[..], &[("options", &options)]].concat();
-        let request = sts.post(source.federated().and_then(|federated| federated.certificate.as_ref()));
+        let request = match source.federated().and_then(|federated| federated.certificate.as_ref()) {
+            Some(certificate) => sts.post(Some(certificate)),
+            // An impersonated account's token is bound to no certificate, whatever led to it.
+            None => sts.post_without_mutual_tls(),
+        };
         let response =
             operation.send(&request.form(&fields, &[("subject_token", &source.secret())])?).await?;
         read_access_token(operation, &response, Some(source.expiry()))
