@@ -69,6 +69,8 @@ mod google;
 mod idp;
 mod input;
 mod net;
+mod offload;
+mod process;
 mod redact;
 mod secret;
 #[cfg(feature = "server")]
@@ -87,6 +89,7 @@ pub use google::{AccessBoundary, BoundaryRule, ProviderName, Signature};
 pub use idp::{Claims, ExternalIdp, SubjectRequest, SubjectToken, TokenType};
 pub use input::{JsonObject, SIZE_LIMIT};
 pub use net::{ClientCertificate, HttpRequest, HttpResponse, Retry, Transport};
+pub use process::{OwnedChild, ProgramOutput};
 pub use secret::Secret;
 #[cfg(feature = "server")]
 pub use server::{ListeningServer, MetadataServer};

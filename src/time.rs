@@ -1,7 +1,7 @@
 //! The two clocks that expiry is measured on, and timestamps as servers write them.
 
 use std::{
-    sync::{Arc, LazyLock},
+    sync::{Arc, LazyLock, mpsc},
     time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
@@ -41,6 +41,17 @@ impl Time {
             Self::System => SystemTime::now(),
             Self::Replaced { clock, .. } => clock.now(),
         }
+    }
+
+    /// Paused time jumps to the next timer whenever the runtime is idle, which would time out all
+    /// work on other threads. It stands still while a blocking task runs, as one does until the
+    /// result is dropped.
+    pub(crate) fn hold_if_paused(&self) -> Option<mpsc::Sender<()>> {
+        matches!(self, Self::Replaced { .. }).then(|| {
+            let (holding, released) = mpsc::channel();
+            tokio::task::spawn_blocking(move || released.recv());
+            holding
+        })
     }
 
     #[inline]

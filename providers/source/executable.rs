@@ -3,22 +3,17 @@
 use std::{
     fmt,
     path::{Path, PathBuf},
-    process::{ExitStatus, Stdio},
+    process::Command,
     time::{Duration, SystemTime},
 };
 
-use tokio::{io::AsyncReadExt, process::Command};
-use zeroize::Zeroizing;
-
 use crate::{
-    Error, JsonObject, SIZE_LIMIT, Secret, SubjectRequest, TokenType,
+    Error, JsonObject, Secret, SubjectRequest, TokenType,
     providers::{Result, from_epoch},
 };
 
 const CONSENT: &str = "GOOGLE_EXTERNAL_ACCOUNT_ALLOW_EXECUTABLES";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
-/// A daemon that the program started may keep its output open for good.
-const DRAIN: Duration = Duration::from_millis(250);
 
 /// A program that prints a token as Google's version 1 reply. It converts into a
 /// [`TokenSource`](super::TokenSource).
@@ -46,17 +41,19 @@ enum Answer {
 }
 
 impl Executable {
-    /// Splits `command` into words, honouring quotes. The first must be an absolute path.
+    /// Splits `command` into words, honouring quotes. The first is the program's path, or a name to
+    /// look for on `PATH`.
     pub fn new(command: &str) -> Result<Self> {
-        let mut words = split(command, cfg!(windows))
-            .ok_or_else(|| Error::new("a quote in it is not closed"))?
-            .into_iter();
-        match words.next().map(PathBuf::from).filter(|path| path.is_absolute()) {
-            Some(path) => {
-                Ok(Self { path, arguments: words.collect(), timeout: DEFAULT_TIMEOUT, output_file: None })
-            }
-            None => Err(Error::new("it must start with the program's absolute path")),
-        }
+        let words = split(command, cfg!(windows)).ok_or_else(|| Error::new("a quote in it is not closed"))?;
+        let mut words = words.into_iter();
+        let path =
+            words.next().filter(|path| !path.is_empty()).ok_or_else(|| Error::new("it names no program"))?;
+        Ok(Self {
+            path: path.into(),
+            arguments: words.collect(),
+            timeout: DEFAULT_TIMEOUT,
+            output_file: None,
+        })
     }
 
     /// How long the program may run. The default is 30 s.
@@ -87,15 +84,23 @@ impl Executable {
         if let Some(reply) = self.saved_reply(request).await? {
             return Ok(reply);
         }
-        let running = tokio::time::timeout(self.timeout, self.run(request, expected)).await;
-        let (status, output) = running.map_err(|_| {
-            Error::new(format_args!("it did not end within {} ms", self.timeout.as_millis()))
-                .with_fix("raise `timeout_millis`")
-        })??;
-        match self.parse(&output) {
+        let output = request.run(self.command(request, expected), self.timeout).await.map_err(|error| {
+            if error.is_transient() && error.fix().is_empty() {
+                return error.with_fix("run it by hand; if it only needs longer, raise `timeout_millis`");
+            }
+            error
+        })?;
+        match JsonObject::parse(output.stdout.expose()).and_then(|reply| self.parse(&reply)) {
             Ok(Answer::Failure(error)) => Err(error),
-            _ if !status.success() => Err(Error::new(format_args!("it failed ({status})"))
+            _ if !output.status.success() => Err(Error::new(format_args!("it failed ({})", output.status))
                 .with_fix("run it by hand to see its messages")),
+            Err(_) if is_bare_jwt(&output.stdout) => Err(Error::new(
+                "it printed a bare JWT where a reply belongs",
+            )
+            .with_fix(format_args!(
+                r#"have it print {{"version": 1, "success": true, "token_type": "{}", "id_token": "JWT"}}"#,
+                TokenType::Jwt.urn()
+            ))),
             Err(error) => Err(error.context("its output")),
             Ok(Answer::Token(reply)) if reply.has_expired(request) => {
                 Err(Error::new("the token that it gave has expired"))
@@ -105,23 +110,18 @@ impl Executable {
     }
 
     async fn saved_reply(&self, request: &SubjectRequest) -> Result<Option<Reply>> {
-        let Some(path) = self.output_file.as_ref().filter(|path| path.exists()) else { return Ok(None) };
-        let text = request.read_file(path).await?;
-        if text.expose().trim().is_empty() {
-            return Ok(None);
-        }
-        Ok(
-            match self
-                .parse(&text)
-                .map_err(|error| error.context(path.display()).with_fix("delete that file"))?
-            {
-                Answer::Token(reply) if !reply.has_expired(request) => Some(reply),
-                _ => None,
-            },
-        )
+        let Some(path) = &self.output_file else { return Ok(None) };
+        // Missing, or torn by a run that was killed. The next run mends either.
+        let Ok(saved) = request.read_json_file(path).await else { return Ok(None) };
+        let answer =
+            self.parse(&saved).map_err(|error| error.context(path.display()).with_fix("delete that file"))?;
+        Ok(match answer {
+            Answer::Token(reply) if !reply.has_expired(request) => Some(reply),
+            _ => None,
+        })
     }
 
-    async fn run(&self, request: &SubjectRequest, expected: TokenType) -> Result<(ExitStatus, Secret)> {
+    fn command(&self, request: &SubjectRequest, expected: TokenType) -> Command {
         let mut command = Command::new(&self.path);
         command.args(&self.arguments).env_clear().envs(request.environment().vars());
         for (name, value) in [
@@ -137,38 +137,10 @@ impl Executable {
                 None => command.env_remove(name),
             };
         }
-        let failed = |cause| Error::new(format_args!("it cannot be run: {cause}"));
-        let mut child = command
-            .stdin(Stdio::null())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::null())
-            .kill_on_drop(true)
-            .spawn()
-            .map_err(failed)?;
-        let mut stdout = child
-            .stdout
-            .take()
-            .ok_or_else(|| Error::new("its output cannot be read"))?
-            .take(SIZE_LIMIT as u64 + 1);
-        let mut output = Zeroizing::new(Vec::with_capacity(16 << 10));
-        let exited = async {
-            child.wait().await?;
-            tokio::time::sleep(DRAIN).await;
-            Ok(0)
-        };
-        tokio::select! {
-            biased;
-            read = stdout.read_to_end(&mut output) => read,
-            exited = exited => exited,
-        }
-        .map_err(failed)?;
-        // Before waiting: a program that is past the limit may never end.
-        let output = Secret::decode(&output).map_err(|error| error.context("its output"))?;
-        Ok((child.wait().await.map_err(failed)?, output))
+        command
     }
 
-    fn parse(&self, text: &Secret) -> Result<Answer> {
-        let reply = JsonObject::parse(text.expose())?;
+    fn parse(&self, reply: &JsonObject) -> Result<Answer> {
         if reply.integer("version")? != Some(1) {
             return Err(Error::new("`version` must be 1"));
         }
@@ -202,6 +174,12 @@ impl Reply {
     fn has_expired(&self, request: &SubjectRequest) -> bool {
         self.expires_at.is_some_and(|end| end <= request.now())
     }
+}
+
+fn is_bare_jwt(output: &Secret) -> bool {
+    let text = output.expose().trim();
+    // `{"`, in base64.
+    text.starts_with("eyJ") && text.matches('.').count() == 2
 }
 
 /// POSIX quoting, except that `#` starts no comment, and that on Windows `\` separates folders.
@@ -246,7 +224,7 @@ mod tests {
         fn a_reply_gives_its_token_whatever_its_expiry(token in "[a-z.]{1,20}", expiry: i64) {
             let program = Executable { path: PathBuf::new(), arguments: vec![], timeout: DEFAULT_TIMEOUT, output_file: None };
             let reply = serde_json::json!({"version": "1", "success": true, "token_type": TokenType::Jwt.urn(), "id_token": token, "expiration_time": expiry});
-            match program.parse(&reply.to_string().into()) {
+            match program.parse(&JsonObject::parse(&reply.to_string()).unwrap()) {
                 Ok(Answer::Token(reply)) => prop_assert_eq!(reply.token.expose(), token),
                 other => prop_assert!(other.is_err_and(|error| error.message().contains("out of range"))),
             }

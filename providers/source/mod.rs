@@ -63,33 +63,48 @@ impl TokenSource {
 
     /// The token as it was found. `expected` is its type unless an executable says otherwise.
     pub(super) async fn read(&self, request: &SubjectRequest, expected: TokenType) -> Result<SubjectToken> {
-        let (text, token_type, expiry) = match &self.place {
-            Place::File(path) => (request.read_file(path).await?, expected, None),
-            Place::Variable(name) => (required(request.environment(), name)?.into(), expected, None),
-            Place::Http(call) => (request.send(call).await?.text()?, expected, None),
-            Place::Executable(program) => {
+        let (text, token_type, expiry) = match (&self.place, &self.json_field) {
+            (Place::File(path), None) => (request.read_filled_file(path).await?, expected, None),
+            (Place::File(path), Some(field)) => {
+                (self.field(Ok(request.read_json_file(path).await?), field)?, expected, None)
+            }
+            (Place::Http(call), None) => (request.send(call).await?.text()?, expected, None),
+            (Place::Http(call), Some(field)) => (
+                self.field(JsonObject::decode(request.send(call).await?.success()?.body()), field)?,
+                expected,
+                None,
+            ),
+            (Place::Variable(name), _) => {
+                (self.unwrapped(required(request.environment(), name)?.into())?, expected, None)
+            }
+            (Place::Executable(program), _) => {
                 let reply = program.reply(request, expected).await.map_err(|error| error.context(self))?;
                 // The contract has no type for a signed AWS request, so one travels as a "JWT".
                 let token_type = if expected == TokenType::Aws4Request { expected } else { reply.token_type };
-                (reply.token, token_type, reply.expires_at)
+                (self.unwrapped(reply.token)?, token_type, reply.expires_at)
             }
         };
-        let token = SubjectToken::new(
-            token_type,
-            self.extract(&text, token_type).map_err(|error| error.context(self))?,
-        )
-        .with_origin(self);
+        let secret = Self::tidied(&text, token_type).map_err(|error| error.context(self))?;
+        let token = SubjectToken::new(token_type, secret).with_origin(self);
         Ok(match expiry.filter(|_| token.claims().expires_at.is_none()) {
             Some(expiry) => token.with_expiry(expiry),
             None => token,
         })
     }
 
-    fn extract(&self, text: &Secret, token_type: TokenType) -> Result<Secret> {
-        let token = match &self.json_field {
-            Some(field) => trimmed(&JsonObject::parse(text.expose())?.secret(field)?)?,
-            None => trimmed(text)?,
-        };
+    fn unwrapped(&self, text: Secret) -> Result<Secret> {
+        match &self.json_field {
+            Some(field) => self.field(JsonObject::parse(text.expose()), field),
+            None => Ok(text),
+        }
+    }
+
+    fn field(&self, object: Result<JsonObject>, name: &str) -> Result<Secret> {
+        object.and_then(|object| object.secret(name)).map_err(|error| error.context(self))
+    }
+
+    fn tidied(text: &Secret, token_type: TokenType) -> Result<Secret> {
+        let token = trimmed(text)?;
         // Sent as it is, the object could hand Google a refresh token along with the rest.
         if token.expose().starts_with('{') {
             return Err(Error::new("it holds JSON where a token was expected")

@@ -31,14 +31,14 @@ impl SecretSource {
 
     pub(in crate::providers) async fn read(&self, request: &SubjectRequest) -> Result<Secret> {
         let (text, place) = match &self.0 {
-            Place::File(path) => (request.read_file(path).await?, path.display().to_string()),
+            Place::File(path) => (request.read_filled_file(path).await?, path.display().to_string()),
             Place::Variable(name) => (required(request.environment(), name)?.into(), name.clone()),
             Place::Given(secret) => (secret.clone(), "the secret".to_owned()),
         };
-        match text.expose().trim().is_empty() {
-            true => Err(Error::new(format_args!("{place} is empty"))),
-            false => Ok(text.expose().trim_end_matches(['\r', '\n']).into()),
+        if text.expose().trim().is_empty() {
+            return Err(Error::new(format_args!("{place} is empty")));
         }
+        Ok(text.expose().trim_end_matches(['\r', '\n']).into())
     }
 }
 

@@ -66,7 +66,8 @@ pub(crate) struct Link {
 }
 
 pub(crate) fn read(path: &Path, environment: &Environment) -> Result<Config> {
-    let bytes = input::read_bytes(path)?;
+    let bytes =
+        input::file::read_within(path, Duration::from_secs(30))?.ok_or_else(|| input::file::missing(path))?;
     let config = match bytes[..] {
         // An ASN.1 sequence too long for the short form, which no text starts with.
         [0x30, 0x80..=0x84, ..] => p12(&bytes, environment),

@@ -1,8 +1,20 @@
-use std::{fmt, path::Path, time::SystemTime};
+use std::{
+    fmt,
+    path::Path,
+    process::Command,
+    time::{Duration, SystemTime},
+};
 
+use super::token::TokenType;
 use crate::{
-    Environment, Error, HttpRequest, HttpResponse, ProviderName, Secret, TokenType, error::Result, input,
-    net::Operation,
+    ProviderName,
+    environment::Environment,
+    error::{Error, Persistence, Result},
+    input::{file, json::JsonObject, json_syntax::is_cut_short},
+    net::{operation::Operation, request::HttpRequest, response::HttpResponse},
+    offload,
+    process::{ProgramOutput, output},
+    secret::Secret,
 };
 
 /// What a provider is asked for, and its way to the outside world.
@@ -57,9 +69,65 @@ impl SubjectRequest {
 
     /// Reads a text file as [`Secret::decode`] does, naming the path in any error.
     pub async fn read_file(&self, path: impl AsRef<Path>) -> Result<Secret> {
-        let path = path.as_ref().to_owned();
-        // A hung network mount must not block the runtime, or the deadline could not fire.
-        tokio::task::spawn_blocking(move || input::read_text(&path)).await.map_err(Error::new)?
+        let path = path.as_ref();
+        self.read_file_if_exists(path).await?.ok_or_else(|| file::missing(path))
+    }
+
+    /// As [`read_file`](Self::read_file), for a file that need not be there.
+    pub async fn read_file_if_exists(&self, path: impl AsRef<Path>) -> Result<Option<Secret>> {
+        let path = path.as_ref();
+        self.operation.read_file(path).await?.map(|content| file::text_of(path, &content)).transpose()
+    }
+
+    /// As [`read_file`](Self::read_file), for a file that another program keeps filled. If it is
+    /// empty, the failure is a passing one.
+    pub async fn read_filled_file(&self, path: impl AsRef<Path>) -> Result<Secret> {
+        let path = path.as_ref();
+        let text = self.read_file(path).await?;
+        if text.expose().trim().is_empty() {
+            return Err(Error::new("it is empty")
+                .context(path.display())
+                .with_persistence(Persistence::Transient));
+        }
+        Ok(text)
+    }
+
+    /// Reads a file as [`JsonObject::decode`] does. If it is empty or ends half way, the failure is
+    /// a passing one.
+    pub async fn read_json_file(&self, path: impl AsRef<Path>) -> Result<JsonObject> {
+        let path = path.as_ref();
+        let content = self.operation.read_file(path).await?.ok_or_else(|| file::missing(path))?;
+        JsonObject::decode(&content).map_err(|error| {
+            let persistence =
+                if is_cut_short(&content) { Persistence::Transient } else { error.persistence() };
+            error.context(path.display()).with_persistence(persistence)
+        })
+    }
+
+    /// Runs a program with no input and with its standard error discarded, and reads up to
+    /// [`SIZE_LIMIT`](crate::SIZE_LIMIT) of its output. After `limit`, or at the deadline, it is
+    /// ended with all that it has started, and the failure is a passing one.
+    pub async fn run(&self, command: Command, limit: Duration) -> Result<ProgramOutput> {
+        let is_cut_by_deadline = limit >= self.operation.time_left();
+        self.operation.wait_for_thread(limit, output(command)).await.unwrap_or_else(|| {
+            if is_cut_by_deadline {
+                return Err(self.operation.out_of_time());
+            }
+            let error = Error::new(format_args!("it did not end within {} ms", limit.as_millis()));
+            Err(error.with_persistence(Persistence::Retried))
+        })
+    }
+
+    /// Runs work that blocks, on a thread of its own, and stops waiting at the deadline. Work that
+    /// hangs keeps its thread, so only a few run at once for each place that calls this.
+    pub async fn blocking<T, F>(&self, work: F) -> Result<T>
+    where
+        T: Send + 'static,
+        F: FnOnce() -> T + Send + 'static,
+    {
+        let running = offload::run(std::any::type_name::<F>(), work);
+        let outcome = self.operation.wait_for_thread(Duration::MAX, running).await;
+        outcome.unwrap_or_else(|| Err(self.operation.out_of_time()))
     }
 }
 

@@ -1,46 +1,54 @@
 //! JSON that holds secrets. Serde's derived errors quote the value and not the field; these do
 //! the opposite.
 
-use std::{collections::BTreeMap, fmt, sync::Arc};
+use std::{fmt, sync::Arc};
 
-use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
-
-use crate::{Error, Secret, error::Result};
+use super::{
+    json_syntax::{Fields, Raw, check},
+    text::decode,
+};
+use crate::{
+    error::{Error, Result},
+    secret::Secret,
+};
 
 /// A JSON object, read as credential files and token replies need it.
 ///
 /// Errors name the field and never its value. Strings are [`Secret`]s. A `null` or an empty string
 /// counts as absent, numbers and booleans may stand in quotes, and a field given twice with two
-/// values is refused. Nesting stops at 128 levels.
+/// values is refused. Nesting stops at 127 levels.
 #[derive(Clone)]
 pub struct JsonObject {
     /// The path to this object, with its final dot.
     prefix: String,
-    fields: Arc<BTreeMap<String, Json>>,
+    fields: Arc<Fields>,
+    /// The text was in a legacy code page, so all but its ASCII is lost.
+    is_lossy: bool,
 }
 
-enum Json {
-    Null,
-    /// Numbers and booleans too, in their JSON spelling.
-    Scalar {
-        text: Secret,
-        quoted: bool,
-    },
-    List(Vec<Json>),
-    Object(Arc<BTreeMap<String, Json>>),
-}
+/// No list that we read is anywhere near as long, and each item costs many times its text.
+const LONGEST_LIST: usize = 10_000;
 
 impl JsonObject {
     /// Parses `text`, which must hold one object.
     pub fn parse(text: &str) -> Result<Self> {
-        if text.trim().is_empty() {
-            return Err(Error::new("it is empty"));
+        Self::of(&text.trim_end().into(), false)
+    }
+
+    /// Parses bytes in any encoding that [`Secret::decode`] takes. In a legacy code page, the
+    /// fields that are plain ASCII can be read.
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        match decode(bytes) {
+            Ok(text) => Self::of(&text, false),
+            Err(undecodable) => {
+                Self::of(&String::from_utf8_lossy(bytes).into_owned().into(), true).map_err(|_| undecodable)
+            }
         }
-        match serde_json::from_str(text.trim_end()) {
-            Ok(Json::Object(fields)) => Ok(Self { prefix: String::new(), fields }),
-            Ok(_) => Err(Error::new("it is JSON, but not an object")),
-            Err(cause) => Err(Error::new(format_args!("it is not valid JSON: {cause}"))),
-        }
+    }
+
+    fn of(text: &Secret, is_lossy: bool) -> Result<Self> {
+        let fields = Fields::index(text, check(text.expose())?)?.into();
+        Ok(Self { prefix: String::new(), fields, is_lossy })
     }
 
     /// A string that must be there, exactly as written.
@@ -71,11 +79,7 @@ impl JsonObject {
     }
 
     pub(crate) fn optional_secret(&self, name: &str) -> Result<Option<Secret>> {
-        match self.get(name) {
-            None => Ok(None),
-            Some(Json::Scalar { text, .. }) => Ok(Some(text.clone())),
-            Some(_) => Err(self.invalid(name, "must be a string")),
-        }
+        self.get(name).map(|value| self.string(name, value, "must be a string")).transpose()
     }
 
     pub(crate) fn required_text(&self, name: &str) -> Result<String> {
@@ -88,19 +92,19 @@ impl JsonObject {
 
     /// A list of strings. One string alone is a list of one.
     pub(crate) fn texts(&self, name: &str) -> Result<Vec<String>> {
-        let text = |item: &Json| match item {
-            Json::Scalar { text, quoted: true } => Ok(text.expose().trim().to_owned()),
-            _ => Err(self.invalid(name, "must be a list of strings")),
+        const PROBLEM: &str = "must be a list of strings";
+        let text = |item: Raw<'_>| {
+            if !item.is_string() {
+                return Err(self.invalid(name, PROBLEM));
+            }
+            Ok(self.string(name, item, PROBLEM)?.expose().trim().to_owned())
         };
-        self.items(name).iter().map(text).collect()
+        self.items(name)?.into_iter().map(text).collect()
     }
 
     pub(crate) fn objects(&self, name: &str) -> Result<Vec<Self>> {
-        self.items(name)
-            .iter()
-            .enumerate()
-            .map(|(index, item)| self.nested(&format!("{name}[{index}]"), item))
-            .collect()
+        let items = self.items(name)?.into_iter().enumerate();
+        items.map(|(index, item)| self.nested(&format!("{name}[{index}]"), item)).collect()
     }
 
     /// Reads a string field with `parse`, and names the field if that fails.
@@ -117,7 +121,7 @@ impl JsonObject {
     }
 
     pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
-        self.fields.keys().map(String::as_str).filter(|name| self.has(name))
+        self.fields.names().filter(|name| self.has(name))
     }
 
     /// The one field among `names` that is present, if any is.
@@ -146,20 +150,22 @@ impl JsonObject {
         self.invalid(name, "is missing")
     }
 
-    fn get(&self, name: &str) -> Option<&Json> {
-        self.fields.get(name).filter(|value| match value {
-            Json::Null => false,
-            Json::Scalar { text, .. } => !text.expose().trim().is_empty(),
-            _ => true,
-        })
+    fn get(&self, name: &str) -> Option<Raw<'_>> {
+        self.fields.get(name).filter(|value| !value.is_blank())
     }
 
-    fn items(&self, name: &str) -> &[Json] {
-        match self.get(name) {
-            None => &[],
-            Some(Json::List(items)) => items,
-            Some(one) => std::slice::from_ref(one),
+    fn items(&self, name: &str) -> Result<Vec<Raw<'_>>> {
+        let Some(value) = self.get(name) else { return Ok(Vec::new()) };
+        let too_long = || self.invalid(name, format_args!("has more than {LONGEST_LIST} items"));
+        value.items(LONGEST_LIST).ok_or_else(too_long)
+    }
+
+    fn string(&self, name: &str, value: Raw<'_>, problem: &str) -> Result<Secret> {
+        let text = value.scalar().ok_or_else(|| self.invalid(name, problem))?;
+        if self.is_lossy && !value.is_ascii() {
+            return Err(self.invalid(name, "is not UTF-8 text").with_fix("save it as UTF-8"));
         }
+        Ok(text)
     }
 
     fn scalar<T>(
@@ -169,101 +175,22 @@ impl JsonObject {
         parse: impl FnOnce(&str) -> Option<T>,
     ) -> Result<Option<T>> {
         let Some(value) = self.get(name) else { return Ok(None) };
-        let parsed = match value {
-            Json::Scalar { text, .. } => parse(text.expose().trim()),
-            _ => None,
-        };
+        let parsed = value.scalar().and_then(|text| parse(text.expose().trim()));
         parsed.map(Some).ok_or_else(|| self.invalid(name, format_args!("must be {wanted}")))
     }
 
-    fn nested(&self, name: &str, value: &Json) -> Result<Self> {
-        match value {
-            Json::Object(fields) => {
-                Ok(Self { prefix: format!("{}{name}.", self.prefix), fields: fields.clone() })
-            }
-            _ => Err(self.invalid(name, "must be an object")),
+    fn nested(&self, name: &str, value: Raw<'_>) -> Result<Self> {
+        if !value.is_object() {
+            return Err(self.invalid(name, "must be an object"));
         }
+        let fields = self.fields.nested(value).map_err(|error| error.context(self.path(name)))?.into();
+        Ok(Self { prefix: format!("{}{name}.", self.prefix), fields, is_lossy: self.is_lossy })
     }
 }
 
 impl fmt::Debug for JsonObject {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("JsonObject").finish_non_exhaustive()
-    }
-}
-
-impl Json {
-    fn bare(value: impl ToString) -> Self {
-        Self::Scalar { text: value.to_string().into(), quoted: false }
-    }
-}
-
-impl PartialEq for Json {
-    fn eq(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::Null, Self::Null) => true,
-            (Self::Scalar { text: a, .. }, Self::Scalar { text: b, .. }) => a.expose() == b.expose(),
-            (Self::List(a), Self::List(b)) => a == b,
-            (Self::Object(a), Self::Object(b)) => a == b,
-            _ => false,
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for Json {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(JsonVisitor)
-    }
-}
-
-struct JsonVisitor;
-
-impl<'de> Visitor<'de> for JsonVisitor {
-    type Value = Json;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("JSON")
-    }
-
-    fn visit_unit<E>(self) -> Result<Json, E> {
-        Ok(Json::Null)
-    }
-
-    fn visit_bool<E>(self, value: bool) -> Result<Json, E> {
-        Ok(Json::bare(value))
-    }
-
-    fn visit_i64<E>(self, value: i64) -> Result<Json, E> {
-        Ok(Json::bare(value))
-    }
-
-    fn visit_u64<E>(self, value: u64) -> Result<Json, E> {
-        Ok(Json::bare(value))
-    }
-
-    fn visit_f64<E>(self, value: f64) -> Result<Json, E> {
-        Ok(Json::bare(value))
-    }
-
-    fn visit_str<E>(self, value: &str) -> Result<Json, E> {
-        Ok(Json::Scalar { text: value.into(), quoted: true })
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Json, A::Error> {
-        std::iter::from_fn(|| list.next_element().transpose()).collect::<Result<_, _>>().map(Json::List)
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Json, A::Error> {
-        let mut fields = BTreeMap::new();
-        while let Some((name, value)) = map.next_entry::<String, Json>()? {
-            if fields.get(&name).is_some_and(|earlier| *earlier != value) {
-                return Err(de::Error::custom(format_args!(
-                    "`{name}` is given twice, with different values"
-                )));
-            }
-            fields.insert(name, value);
-        }
-        Ok(Json::Object(Arc::new(fields)))
     }
 }
 
@@ -294,10 +221,59 @@ mod tests {
     }
 
     #[test]
-    fn nesting_is_limited() {
-        assert!(
-            JsonObject::parse(&r#"{"a":"#.repeat(100_000)).unwrap_err().message().contains("recursion limit")
-        );
+    fn nesting_stops_at_127_levels() {
+        let nested =
+            |levels| JsonObject::parse(&format!("{}0{}", r#"{"a":"#.repeat(levels), "}".repeat(levels)));
+        assert!(nested(127).is_ok());
+        for levels in [128, 100_000] {
+            assert!(nested(levels).unwrap_err().message().contains("recursion limit"));
+        }
+    }
+
+    #[test]
+    fn a_long_number_keeps_its_digits() {
+        let file = JsonObject::parse(r#"{"id": 108234567890123456781}"#).unwrap();
+        assert_eq!(file.text("id").unwrap().unwrap(), "108234567890123456781");
+    }
+
+    #[test]
+    fn what_editors_and_chats_leave_behind_is_named() {
+        for (text, cause) in [
+            ("// ours\n{}", "line 1 has a comment"),
+            ("{\n  # ours\n}", "line 2 has a comment"),
+            ("{\"a\": \"é//\", /* ours */}", "line 1 has a comment"),
+            ("{}\r\n// ours", "line 2 has a comment"),
+            ("```json\n{}\n```", "line 1 has a Markdown fence"),
+            ("Here it is:\n```\n{}\n```", "line 2 has a Markdown fence"),
+            ("{\u{201c}a\u{201d}: 1}", "line 1 has a typographic quote"),
+            ("{\"a\": \"//\" x}", "expected `,` or `}`"),
+        ] {
+            let error = JsonObject::parse(text).unwrap_err();
+            assert!(error.message().contains(cause), "{text}: {error}");
+        }
+    }
+
+    #[test]
+    fn a_legacy_code_page_gives_its_ascii_fields_only() {
+        let file = JsonObject::decode(b"{\"t\": \"a.b.c\", \"name\": \"Jos\xe9 \xc3\xa9\"}").unwrap();
+        assert_eq!(file.secret("t").unwrap().expose(), "a.b.c");
+        assert_eq!(file.text("name").unwrap_err().message(), "`name` is not UTF-8 text");
+        assert_eq!(JsonObject::decode(b"\xe9").unwrap_err().message(), "line 1 is not UTF-8 text");
+    }
+
+    #[test]
+    fn the_densest_input_takes_a_few_times_its_size() {
+        let filled =
+            |start: &str, item: &str, end: &str| [start, &item.repeat((1 << 20) / item.len()), end].concat();
+        for text in [
+            filled("{\"a\":[", "0,", "0]}"),
+            filled("{\"a\":[", "{\"a\":0},", "0]}"),
+            filled("{\"a\":[", "\"a\",", "0]}"),
+            filled("{", "\"\":0,", "\"a\":0}"),
+        ] {
+            let read = || assert!(JsonObject::parse(&text).unwrap().texts("a").is_err());
+            assert!(allocation_counter::measure(read).bytes_max < 8 << 20);
+        }
     }
 
     proptest! {

@@ -2,16 +2,20 @@
 
 use zeroize::Zeroizing;
 
-use crate::{Error, Secret, error::Result};
+use super::limit::{SIZE_LIMIT, too_large};
+use crate::{
+    error::{Error, Result},
+    secret::Secret,
+};
 
 impl Secret {
     /// Reads a file's or a program's output: UTF-8, UTF-16 or UTF-32, with or without a
     /// byte-order mark. Fails on any other encoding, and past [`SIZE_LIMIT`](crate::SIZE_LIMIT).
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        match bytes.len() > super::SIZE_LIMIT {
-            true => Err(super::too_large()),
-            false => decode(bytes),
+        if bytes.len() > SIZE_LIMIT {
+            return Err(too_large());
         }
+        decode(bytes)
     }
 }
 

@@ -1,129 +1,169 @@
-//! The real transport: reqwest, with no redirects and a bounded body.
+//! The real transport: a pool of connections for each destination, no redirects, a bounded body.
 
 use std::{
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    sync::{Mutex, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::{HeaderValue, Request, Response, StatusCode, header};
+use http_body_util::{BodyExt, Full};
+use hyper::body::{Body, Incoming};
+use hyper_util::{
+    client::legacy::Client,
+    rt::{TokioExecutor, TokioTimer},
+};
+use tokio::time::Instant;
 use zeroize::Zeroizing;
 
 use super::{
-    ClientCertificate, Proxies, Transport, failure,
-    proxy::Proxy,
-    tls::{self, Trust},
+    connect::{Connector, Route},
+    failure,
+    proxy::Proxies,
+    transport::{DynTransport, Prepared, Routing},
+    trust::Trust,
+    tunnel,
 };
 use crate::{
-    Environment, Error,
-    error::{BoxError, Result},
-    input::{SIZE_LIMIT, too_large},
+    environment::Environment,
+    error::{BoxError, Error, Result},
+    input::limit::{SIZE_LIMIT, too_large},
 };
 
-/// A service on this machine or its link connects at once or is not there.
-const DIRECT_CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Below the idle limits of common NATs and load balancers, which drop connections silently.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
-
-/// Marks a request that must bypass proxies.
-#[derive(Clone, Copy)]
-pub(super) struct Direct;
+/// Each holds a descriptor, and more than a few are needed only in a burst.
+const MOST_IDLE: usize = 4;
+const USER_AGENT: &str = concat!("gcp-wif/", env!("CARGO_PKG_VERSION"));
 
 pub(crate) struct Network {
     proxies: Proxies,
-    trust: Trust,
-    /// Built on first use, so that a process pays only for the routes it takes.
-    clients: Mutex<Vec<(Route, reqwest::Client)>>,
+    trust: Arc<Trust>,
+    /// With when each was last used.
+    pools: Mutex<Vec<(Arc<Pool>, Instant)>>,
 }
 
-#[derive(PartialEq)]
-struct Route {
-    direct: bool,
-    proxy_variable: Option<&'static str>,
-    uses_tls: bool,
-    certificate: Option<ClientCertificate>,
+struct Pool {
+    connector: Connector,
+    client: Client<Connector, Full<Bytes>>,
+}
+
+/// Discards a pool unless its request gets a whole reply. What has silenced one connection, such
+/// as a NAT that lost its table, has most likely silenced its neighbours.
+struct OnProbation<'a> {
+    network: &'a Network,
+    pool: Option<&'a Arc<Pool>>,
+}
+
+impl Drop for OnProbation<'_> {
+    fn drop(&mut self) {
+        if let Some(failed) = self.pool {
+            self.network.pools().retain(|(pool, _)| !Arc::ptr_eq(pool, failed));
+        }
+    }
 }
 
 impl Network {
     pub(crate) fn new(environment: &Environment, extra_roots: &[Vec<u8>]) -> Result<Self> {
         Ok(Self {
             proxies: Proxies::new(environment),
-            trust: Trust::new(environment, extra_roots)?,
-            clients: Mutex::default(),
+            trust: Trust::new(environment, extra_roots)?.into(),
+            pools: Mutex::default(),
         })
     }
 
-    fn client(&self, route: Route, proxy: Option<&Proxy>) -> Result<reqwest::Client> {
-        let mut clients = self.clients.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some((_, client)) = clients.iter().find(|(known, _)| *known == route) {
-            return Ok(client.clone());
-        }
-        let client = self.build(&route, proxy)?;
-        if route.certificate.is_some() {
-            // The certificate was rotated: let go of the old key and its connections.
-            clients
-                .retain(|(known, _)| known.certificate.is_none() || known.certificate == route.certificate);
-        }
-        clients.push((route, client.clone()));
-        Ok(client)
+    fn route(&self, request: &Request<Bytes>) -> Result<Route> {
+        let routing: Routing = request.extensions().get().cloned().unwrap_or_default();
+        let proxy = self.proxies.choose(request.uri()).filter(|_| !routing.is_direct).cloned();
+        Route::new(request.uri(), proxy, routing, request.extensions().get().cloned())
     }
 
-    fn build(&self, route: &Route, proxy: Option<&Proxy>) -> Result<reqwest::Client> {
-        let unusable =
-            |cause: reqwest::Error| Error::new(format_args!("cannot set up HTTP: {}", cause.without_url()));
-        let tls = match route.uses_tls {
-            true => self.trust.config(route.certificate.as_ref())?,
-            false => tls::trusting_nobody()?,
-        };
-        // The guards trust this name, so no resolver gets a say in it.
-        let localhost =
-            [SocketAddr::from((Ipv4Addr::LOCALHOST, 0)), SocketAddr::from((Ipv6Addr::LOCALHOST, 0))];
-        let mut builder = reqwest::Client::builder()
-            .tls_backend_preconfigured(tls)
-            .redirect(reqwest::redirect::Policy::none())
-            .retry(reqwest::retry::never())
-            .resolve_to_addrs("localhost", &localhost)
+    /// The pool for `route`, and whether it is new.
+    fn pool(&self, route: Route) -> (Arc<Pool>, bool) {
+        let mut pools = self.pools();
+        // This also lets go of a rotated certificate's key.
+        pools.retain(|(_, used_at)| used_at.elapsed() < IDLE_TIMEOUT);
+        if let Some((pool, used_at)) = pools.iter_mut().find(|(pool, _)| *pool.connector.route() == route) {
+            *used_at = Instant::now();
+            return (pool.clone(), false);
+        }
+        let connector = Connector::new(route, &self.trust);
+        let client = Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE_TIMEOUT)
-            .user_agent(concat!("gcp-wif/", env!("CARGO_PKG_VERSION")))
-            .no_proxy();
-        if let Some(proxy) = proxy {
-            builder = builder.proxy(reqwest::Proxy::all(proxy.url()?).map_err(unusable)?);
-        }
-        if route.direct {
-            builder = builder.connect_timeout(DIRECT_CONNECT_TIMEOUT);
-        }
-        builder.build().map_err(unusable)
+            .pool_max_idle_per_host(MOST_IDLE)
+            .build(connector.clone());
+        let pool = Arc::new(Pool { connector, client });
+        pools.push((pool.clone(), Instant::now()));
+        (pool, true)
+    }
+
+    fn pools(&self) -> MutexGuard<'_, Vec<(Arc<Pool>, Instant)>> {
+        self.pools.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    async fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>> {
+        let (pool, _) = self.pool(self.route(&request)?);
+        let mut probation = OnProbation { network: self, pool: Some(&pool) };
+        let reply = pool.send(request).await.map_err(|error| pool.connector.route().with_way(error))?;
+        probation.pool = None;
+        Ok(reply)
     }
 }
 
-impl Transport for Network {
-    async fn send(&self, request: http::Request<Bytes>) -> Result<http::Response<Bytes>, BoxError> {
-        let direct = request.extensions().get::<Direct>().is_some();
-        let proxy = self.proxies.choose(request.uri()).filter(|_| !direct);
-        let route = Route {
-            direct,
-            proxy_variable: proxy.map(|proxy| proxy.variable),
-            uses_tls: request.uri().scheme_str() == Some("https") || proxy.is_some(),
-            certificate: request.extensions().get().cloned(),
-        };
-        let explain = |cause| failure::explain(cause, proxy);
-        let client = self.client(route, proxy)?;
-        let mut response = client.execute(request.try_into().map_err(explain)?).await.map_err(explain)?;
+impl Pool {
+    async fn send(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>> {
+        let headers = request.headers_mut();
+        headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
+        headers.entry(header::ACCEPT).or_insert(HeaderValue::from_static("*/*"));
+        let relay = self.connector.route().relay()?;
+        if let Some(login) = relay.as_ref().and_then(|proxy| proxy.basic_login()) {
+            headers.insert(header::PROXY_AUTHORIZATION, login);
+        }
+        let reply = self.client.request(request.map(Full::new)).await;
+        let (head, body) = reply.map_err(|cause| failure::broken(&cause))?.into_parts();
+        if let Some(proxy) = relay.filter(|_| head.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED) {
+            return Err(tunnel::login_wanted(&proxy, &head.headers));
+        }
+        Ok(Response::from_parts(head, read_bounded(body).await?))
+    }
+}
 
-        let announced = response.content_length().unwrap_or(0);
-        if announced > SIZE_LIMIT as u64 {
-            return Err(too_large().context("the reply").into());
+async fn read_bounded(mut body: Incoming) -> Result<Bytes> {
+    let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+    if announced > SIZE_LIMIT {
+        return Err(too_large().context("the reply"));
+    }
+    let mut whole = Zeroizing::new(Vec::with_capacity(announced));
+    while let Some(frame) = body.frame().await {
+        let chunk = frame.map_err(|cause| failure::broken(&cause))?.into_data().unwrap_or_default();
+        if whole.len() + chunk.len() > SIZE_LIMIT {
+            return Err(too_large().context("the reply"));
         }
-        let mut body = Zeroizing::new(Vec::with_capacity(announced as usize));
-        while let Some(chunk) = response.chunk().await.map_err(explain)? {
-            if body.len() + chunk.len() > SIZE_LIMIT {
-                return Err(too_large().context("the reply").into());
-            }
-            body.extend_from_slice(&chunk);
-        }
-        let mut reply = http::Response::new(Bytes::from_owner(body));
-        *reply.status_mut() = response.status();
-        *reply.headers_mut() = std::mem::take(response.headers_mut());
-        Ok(reply)
+        whole.extend_from_slice(&chunk);
+    }
+    Ok(Bytes::from_owner(whole))
+}
+
+impl DynTransport for Network {
+    fn send_boxed(&self, request: Request<Bytes>) -> BoxFuture<'_, Result<Response<Bytes>, BoxError>> {
+        Box::pin(async { Ok(self.send(request).await?) })
+    }
+
+    fn prepare(&self, request: &Request<Bytes>) -> Prepared {
+        let (pool, is_new) = self.pool(self.route(request).ok()?);
+        is_new.then(|| Box::new(pool.connector.connect_early()) as _)
+    }
+
+    fn explain_silence(&self, request: &Request<Bytes>, limit: Duration) -> Error {
+        let route = match self.route(request) {
+            Ok(route) => route,
+            Err(error) => return error,
+        };
+        let (pool, _) = self.pool(route);
+        let route = pool.connector.route();
+        let unanswered = || route.with_way(failure::silence(limit).with_fix(route.how_to_reach()));
+        pool.connector.stalled_read(limit).unwrap_or_else(unanswered)
     }
 }

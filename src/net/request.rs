@@ -1,4 +1,4 @@
-use std::{fmt, time::Duration};
+use std::{fmt, path::PathBuf, time::Duration};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
@@ -8,8 +8,8 @@ use url::{Url, form_urlencoded};
 use super::{
     ClientCertificate,
     address::{is_local, is_loopback, parse_url, shown},
-    network::Direct,
     retry::{Policy, Retry},
+    transport::Routing,
 };
 use crate::{Error, HttpResponse, Secret, error::Result};
 
@@ -27,7 +27,7 @@ pub struct HttpRequest {
     pub(super) timeout: Option<Duration>,
     headers: HeaderMap,
     body: Bytes,
-    direct: bool,
+    routing: Routing,
     certificate: Option<ClientCertificate>,
 }
 
@@ -50,7 +50,7 @@ impl HttpRequest {
     pub(crate) fn to(method: Method, url: Url) -> Self {
         Self {
             method,
-            direct: is_local(&url),
+            routing: Routing { is_direct: is_local(&url), trust_file: None },
             url,
             secrets: Vec::new(),
             retry: Policy::default(),
@@ -139,7 +139,13 @@ impl HttpRequest {
 
     /// Bypasses any proxy. Local addresses always do.
     pub fn direct(mut self) -> Self {
-        self.direct = true;
+        self.routing.is_direct = true;
+        self
+    }
+
+    /// Also trusts the CAs in this file, PEM or DER, for this request.
+    pub fn trust_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.routing.trust_file = Some(path.into());
         self
     }
 
@@ -180,9 +186,7 @@ impl HttpRequest {
             // Without it some servers answer 411.
             request.headers_mut().insert(header::CONTENT_LENGTH, 0.into());
         }
-        if self.direct {
-            request.extensions_mut().insert(Direct);
-        }
+        request.extensions_mut().insert(self.routing.clone());
         if let Some(certificate) = &self.certificate {
             request.extensions_mut().insert(certificate.clone());
         }

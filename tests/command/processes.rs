@@ -74,7 +74,7 @@ fn the_emulators_files_work_and_replace_nothing() {
 #[tokio::test]
 async fn serve_logs_a_failed_fetch_once_and_not_for_each_caller() {
     let world = ready();
-    world.write("token", "");
+    world.write("token", "not\none\ntoken");
     let (mut running, address) = world.serve(&[]);
     let log = running.0.stderr.take().unwrap();
     let get = async |path| {

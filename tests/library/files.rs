@@ -123,8 +123,8 @@ fn every_parse_error_names_its_field() {
             "`credential_source.headers`: the value",
         ),
         (
-            source(json!({"executable": {"command": "get-token"}})),
-            "`credential_source.executable.command`: it must start",
+            source(json!({"executable": {"command": "'' get-token"}})),
+            "`credential_source.executable.command`: it names no program",
         ),
         (
             source(json!({"executable": {"command": "/a", "timeout_millis": 1}})),

@@ -1,0 +1,155 @@
+//! Reading a file that may be missing, huge, half rewritten, or on a mount that hangs.
+
+use std::{
+    fs::{File, Metadata},
+    io::{self, ErrorKind, Read},
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use zeroize::Zeroizing;
+
+use super::{
+    limit::{SIZE_LIMIT, too_large},
+    text::decode,
+};
+use crate::{
+    error::{Error, Persistence, Result},
+    offload,
+    secret::Secret,
+    time::roughly,
+};
+
+/// A file that was emptied less than this long ago is taken to be in the middle of a rewrite.
+const REWRITE: Duration = Duration::from_secs(1);
+const REWRITE_POLL: Duration = Duration::from_millis(20);
+const DEFAULT_PATIENCE: Duration = Duration::from_secs(30);
+
+pub(crate) type Content = Zeroizing<Vec<u8>>;
+
+enum Opened {
+    Read(Content),
+    #[cfg(target_os = "linux")]
+    Pipe(File),
+}
+
+/// Reads off the runtime's thread. `None` if there is no such file. The caller sets the deadline.
+pub(crate) async fn read_if_exists(path: &Path) -> Result<Option<Content>> {
+    let owned = path.to_owned();
+    let content = match offload::run(&path.to_string_lossy(), move || open(&owned)).await? {
+        Ok(Opened::Read(content)) => Ok(content),
+        #[cfg(target_os = "linux")]
+        Ok(Opened::Pipe(pipe)) => read_pipe(pipe).await,
+        Err(cause) if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+            return Ok(None);
+        }
+        Err(cause) => Err(cause),
+    };
+    checked(path, content).map(Some)
+}
+
+pub(crate) async fn read(path: &Path) -> Result<Content> {
+    read_if_exists(path).await?.ok_or_else(|| missing(path))
+}
+
+/// Blocks, for `limit` at most. For the time before there are credentials, and so a runtime.
+pub(crate) fn read_within(path: &Path, limit: Duration) -> Result<Option<Content>> {
+    let owned = path.to_owned();
+    let content = offload::run_within(limit, move || read_settled(&owned))?;
+    match content.ok_or_else(|| stalled(path, limit))? {
+        Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
+        content => checked(path, content).map(Some),
+    }
+}
+
+/// As [`read_within`], for callers that have no deadline of their own.
+pub(crate) fn read_text_now(path: &Path) -> Result<Secret> {
+    text_of(path, &read_within(path, DEFAULT_PATIENCE)?.ok_or_else(|| missing(path))?)
+}
+
+pub(crate) fn text_of(path: &Path, content: &[u8]) -> Result<Secret> {
+    decode(content).map_err(|error| error.context(path.display()))
+}
+
+pub(crate) fn missing(path: &Path) -> Error {
+    unreadable(path, &"no such file or directory")
+}
+
+pub(crate) fn stalled(path: &Path, limit: Duration) -> Error {
+    Error::new(format_args!("reading {} did not end within {}", path.display(), roughly(limit)))
+        .with_persistence(Persistence::Retried)
+        .with_fix("check the mount that it is on or, for a pipe, the program that writes it")
+}
+
+fn unreadable(path: &Path, cause: &dyn std::fmt::Display) -> Error {
+    // A common slip, and quoting that "path" would print the key.
+    if ["\"", "-----BEGIN"].iter().any(|mark| path.to_string_lossy().contains(mark)) {
+        return Error::new("a file's content was given where its path belongs")
+            .with_fix("save it in a file, and name that");
+    }
+    Error::new(format_args!("cannot read {}: {cause}", path.display()))
+}
+
+fn checked(path: &Path, content: io::Result<Content>) -> Result<Content> {
+    let content = content.map_err(|cause| {
+        let error = unreadable(path, &cause);
+        match cause.kind() {
+            ErrorKind::StaleNetworkFileHandle | ErrorKind::TimedOut | ErrorKind::WouldBlock => {
+                error.with_persistence(Persistence::Transient)
+            }
+            _ => error,
+        }
+    })?;
+    if content.len() > SIZE_LIMIT {
+        return Err(too_large().context(path.display()));
+    }
+    Ok(content)
+}
+
+/// A named pipe is handed back unread. A thread that waited at one could not be called off, and
+/// would take what the next writer meant for a later reader.
+fn open(path: &Path) -> io::Result<Opened> {
+    #[cfg(target_os = "linux")]
+    {
+        use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+        if path.metadata()?.file_type().is_fifo() {
+            let without_waiting = rustix::fs::OFlags::NONBLOCK.bits().cast_signed();
+            return File::options().read(true).custom_flags(without_waiting).open(path).map(Opened::Pipe);
+        }
+    }
+    read_settled(path).map(Opened::Read)
+}
+
+#[cfg(target_os = "linux")]
+async fn read_pipe(pipe: File) -> io::Result<Content> {
+    use tokio::{io::AsyncReadExt, net::unix::pipe::Receiver};
+    let mut content = Zeroizing::new(Vec::with_capacity(16 << 10));
+    Receiver::from_file(pipe)?.take(SIZE_LIMIT as u64 + 1).read_to_end(&mut content).await?;
+    Ok(content)
+}
+
+/// `>` empties a file before it fills it. Read in between, a file of AWS keys would even seem to
+/// say that another source is meant.
+fn read_settled(path: &Path) -> io::Result<Content> {
+    let started = Instant::now();
+    loop {
+        let file = File::open(path)?;
+        let about = file.metadata()?;
+        let content = read_whole(file, about.len())?;
+        if !content.is_empty() || !was_just_written(&about) || started.elapsed() > REWRITE {
+            return Ok(content);
+        }
+        std::thread::sleep(REWRITE_POLL);
+    }
+}
+
+fn was_just_written(about: &Metadata) -> bool {
+    about.is_file() && about.modified().is_ok_and(|at| at.elapsed().unwrap_or_default() < REWRITE)
+}
+
+fn read_whole(file: File, size: u64) -> io::Result<Content> {
+    // Sized up front, since growing would leave copies behind that nobody zeroes.
+    let mut content = Zeroizing::new(Vec::with_capacity(size.min(SIZE_LIMIT as u64) as usize + 1));
+    file.take(SIZE_LIMIT as u64 + 1).read_to_end(&mut content)?;
+    Ok(content)
+}

@@ -1,0 +1,255 @@
+//! Finds the fields of a JSON object without building a tree, which for dense input would take a
+//! hundred times its size. A value is decoded only when it is asked for.
+
+use std::{fmt, ops::Range};
+
+use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_json::value::RawValue;
+
+use crate::{
+    error::{Error, Result},
+    secret::Secret,
+};
+
+/// One value's text, which [`check`] has passed.
+#[derive(Clone, Copy)]
+pub(super) struct Raw<'a>(&'a str);
+
+/// One object's fields, as places in the whole document.
+pub(super) struct Fields {
+    document: Secret,
+    /// The decoded names, end to end.
+    names: String,
+    /// Sorted by name.
+    places: Vec<Place>,
+}
+
+struct Place {
+    name: Range<u32>,
+    value: Range<u32>,
+}
+
+/// Checks a whole document, and gives the object that it is.
+pub(super) fn check(document: &str) -> Result<Raw<'_>> {
+    let text = document.trim_end();
+    if text.is_empty() {
+        return Err(Error::new("it is empty"));
+    }
+    if u32::try_from(text.len()).is_err() {
+        return Err(super::limit::too_large());
+    }
+    serde_json::from_str::<WellFormed>(text).map_err(|cause| explain(text, &cause))?;
+    Some(Raw(text.trim_start()))
+        .filter(|value| value.is_object())
+        .ok_or_else(|| Error::new("it is JSON, but not an object"))
+}
+
+/// Whether the bytes are only the start of a JSON value.
+pub(crate) fn is_cut_short(bytes: &[u8]) -> bool {
+    serde_json::from_slice::<de::IgnoredAny>(bytes).is_err_and(|cause| cause.is_eof())
+}
+
+fn explain(text: &str, cause: &serde_json::Error) -> Error {
+    let found = |line: usize, what: &str, fix: &str| {
+        Error::new(format_args!("it is not valid JSON: line {line} has {what}")).with_fix(fix)
+    };
+    if let Some(index) = text.lines().position(|line| line.trim_start().starts_with("```")) {
+        return found(index + 1, "a Markdown fence (```)", "keep only what is between the fences");
+    }
+    // Lines and columns count from 1, and columns in bytes.
+    let line = text.lines().nth(cause.line().saturating_sub(1)).unwrap_or_default();
+    let rest = line.get(line.floor_char_boundary(cause.column().saturating_sub(1))..).unwrap_or_default();
+    if ["//", "/*", "#"].iter().any(|mark| rest.starts_with(mark)) {
+        return found(cause.line(), "a comment", "remove it: JSON has no comments");
+    }
+    if rest.starts_with(['\u{201c}', '\u{201d}', '\u{201e}']) {
+        return found(cause.line(), "a typographic quote", "write plain double quotes");
+    }
+    Error::new(format_args!("it is not valid JSON: {cause}"))
+}
+
+impl<'a> Raw<'a> {
+    pub(super) fn is_object(self) -> bool {
+        self.0.starts_with('{')
+    }
+
+    pub(super) fn is_string(self) -> bool {
+        self.0.starts_with('"')
+    }
+
+    pub(super) fn is_ascii(self) -> bool {
+        self.0.is_ascii()
+    }
+
+    pub(super) fn is_blank(self) -> bool {
+        self.0 == "null" || self.scalar().is_some_and(|text| text.expose().trim().is_empty())
+    }
+
+    /// A string's content, or a number or boolean as it is spelt.
+    pub(super) fn scalar(self) -> Option<Secret> {
+        if self.is_string() {
+            return serde_json::from_str::<String>(self.0).ok().map(Secret::from);
+        }
+        (!self.0.starts_with(['{', '['])).then(|| self.0.into())
+    }
+
+    /// A list's items, or else the value alone. `None` past `most`.
+    pub(super) fn items(self, most: usize) -> Option<Vec<Self>> {
+        if !self.0.starts_with('[') {
+            return Some(vec![self]);
+        }
+        serde_json::Deserializer::from_str(self.0).deserialize_seq(Items { most }).ok()
+    }
+
+    fn means_the_same_as(self, other: Self) -> bool {
+        /// Larger values must agree to the letter, as comparing their trees would cost too much.
+        const LARGEST_TREE: usize = 64 << 10;
+        let tree = |value: Self| {
+            (value.0.len() <= LARGEST_TREE)
+                .then(|| serde_json::from_str::<serde_json::Value>(value.0).ok())?
+        };
+        self.0 == other.0
+            || match (self.scalar(), other.scalar()) {
+                (Some(ours), Some(theirs)) => ours.expose() == theirs.expose(),
+                _ => tree(self).is_some_and(|ours| Some(ours) == tree(other)),
+            }
+    }
+}
+
+impl Fields {
+    /// `object` must be a part of `document`.
+    pub(super) fn index(document: &Secret, object: Raw<'_>) -> Result<Self> {
+        let empty = Self { document: document.clone(), names: String::new(), places: Vec::new() };
+        let mut fields =
+            serde_json::Deserializer::from_str(object.0).deserialize_map(empty).map_err(Error::new)?;
+        let mut places = std::mem::take(&mut fields.places);
+        places.sort_unstable_by(|a, b| fields.name(a).cmp(fields.name(b)));
+        let is_ambiguous = |[a, b]: &&[Place; 2]| {
+            fields.name(a) == fields.name(b) && !fields.value(a).means_the_same_as(fields.value(b))
+        };
+        if let Some([twice, _]) = places.array_windows().find(is_ambiguous) {
+            let name = fields.name(twice);
+            return Err(Error::new(format_args!("`{name}` is given twice, with different values")));
+        }
+        places.dedup_by(|a, b| fields.name(a) == fields.name(b));
+        Ok(Self { places, ..fields })
+    }
+
+    pub(super) fn nested(&self, object: Raw<'_>) -> Result<Self> {
+        Self::index(&self.document, object)
+    }
+
+    pub(super) fn get(&self, name: &str) -> Option<Raw<'_>> {
+        let index = self.places.binary_search_by(|place| self.name(place).cmp(name)).ok()?;
+        Some(self.value(self.places.get(index)?))
+    }
+
+    pub(super) fn names(&self) -> impl Iterator<Item = &str> {
+        self.places.iter().map(|place| self.name(place))
+    }
+
+    fn name(&self, place: &Place) -> &str {
+        part(&self.names, &place.name)
+    }
+
+    fn value(&self, place: &Place) -> Raw<'_> {
+        Raw(part(self.document.expose(), &place.value))
+    }
+}
+
+fn part<'a>(text: &'a str, place: &Range<u32>) -> &'a str {
+    text.get(place.start as usize..place.end as usize).unwrap_or_default()
+}
+
+impl<'de> Visitor<'de> for Fields {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        // `check` has made sure that every offset fits.
+        let span = |start: usize, text: &str| start as u32..(start + text.len()) as u32;
+        while let Some((name, value)) = map.next_entry::<String, &RawValue>()? {
+            let start = value.get().as_ptr().addr() - self.document.expose().as_ptr().addr();
+            self.places.push(Place { name: span(self.names.len(), &name), value: span(start, value.get()) });
+            self.names.push_str(&name);
+        }
+        Ok(self)
+    }
+}
+
+struct Items {
+    most: usize,
+}
+
+impl<'de> Visitor<'de> for Items {
+    type Value = Vec<Raw<'de>>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a list")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self::Value, A::Error> {
+        let mut items = Vec::new();
+        while let Some(item) = list.next_element::<&RawValue>()? {
+            if items.len() == self.most {
+                return Err(de::Error::custom("too long"));
+            }
+            items.push(Raw(item.get()));
+        }
+        Ok(items)
+    }
+}
+
+/// Any value, walked and not kept. Serde's `IgnoredAny` would check neither depth nor escapes.
+struct WellFormed;
+
+impl<'de> Deserialize<'de> for WellFormed {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Self)
+    }
+}
+
+impl<'de> Visitor<'de> for WellFormed {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("JSON")
+    }
+
+    fn visit_unit<E>(self) -> Result<Self, E> {
+        Ok(self)
+    }
+
+    fn visit_bool<E>(self, _: bool) -> Result<Self, E> {
+        Ok(self)
+    }
+
+    fn visit_i64<E>(self, _: i64) -> Result<Self, E> {
+        Ok(self)
+    }
+
+    fn visit_u64<E>(self, _: u64) -> Result<Self, E> {
+        Ok(self)
+    }
+
+    fn visit_f64<E>(self, _: f64) -> Result<Self, E> {
+        Ok(self)
+    }
+
+    fn visit_str<E>(self, _: &str) -> Result<Self, E> {
+        Ok(self)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self, A::Error> {
+        while list.next_element::<Self>()?.is_some() {}
+        Ok(self)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self, A::Error> {
+        while map.next_entry::<Self, Self>()?.is_some() {}
+        Ok(self)
+    }
+}

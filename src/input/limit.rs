@@ -1,0 +1,8 @@
+use crate::error::Error;
+
+/// The most that is read from any file, reply or program: 8 MiB.
+pub const SIZE_LIMIT: usize = 8 << 20;
+
+pub(crate) fn too_large() -> Error {
+    Error::new(format_args!("it is larger than the limit of {} MiB", SIZE_LIMIT >> 20))
+}

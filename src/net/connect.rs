@@ -1,0 +1,246 @@
+//! Opening a connection to one destination: TCP, then a proxy's tunnel, then TLS.
+
+use std::{
+    io,
+    pin::Pin,
+    sync::{Arc, Mutex, PoisonError},
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures_util::future::BoxFuture;
+use http::Uri;
+use hyper::rt::{Read, ReadBufCursor, Write};
+use hyper_util::{
+    client::legacy::connect::{Connected, Connection},
+    rt::TokioIo,
+};
+use tokio::{task::JoinHandle, time::Instant};
+use tracing::instrument::WithSubscriber;
+
+use super::{
+    certificate::ClientCertificate,
+    dial::{Destination, Stream, dial},
+    proxy::{Protocol, Proxy, ProxyAddress},
+    tls::{self, Unsecured},
+    transport::Routing,
+    trust::Trust,
+    tunnel,
+};
+use crate::error::{Error, Result};
+
+/// A service on this machine or its link connects at once or is not there.
+const DIRECT_CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// All that decides whether two requests may share a connection.
+#[derive(PartialEq)]
+pub(super) struct Route {
+    destination: Destination,
+    uses_tls: bool,
+    proxy: Option<Proxy>,
+    routing: Routing,
+    certificate: Option<ClientCertificate>,
+}
+
+impl Route {
+    pub(super) fn new(
+        uri: &Uri,
+        proxy: Option<Proxy>,
+        routing: Routing,
+        certificate: Option<ClientCertificate>,
+    ) -> Result<Self> {
+        let uses_tls = uri.scheme_str() == Some("https");
+        Ok(Self { destination: Destination::of(uri)?, uses_tls, proxy, routing, certificate })
+    }
+
+    /// The proxy that reads our requests, as an HTTP proxy does for plain HTTP.
+    pub(super) fn relay(&self) -> Result<Option<ProxyAddress>> {
+        let proxy = self.proxy.as_ref().map(Proxy::address).transpose()?;
+        Ok(proxy.filter(|proxy| !self.uses_tls && matches!(proxy.protocol, Protocol::Http | Protocol::Https)))
+    }
+
+    pub(super) fn with_way(&self, error: Error) -> Error {
+        match &self.proxy {
+            Some(proxy) => {
+                error.with_evidence(format_args!("the request went to the proxy {}", proxy.describe()))
+            }
+            None => error,
+        }
+    }
+
+    pub(super) fn how_to_reach(&self) -> &'static str {
+        match &self.proxy {
+            Some(_) => {
+                "check the proxy's address and that it may reach this host, or list the host in NO_PROXY"
+            }
+            None if self.routing.is_direct => {
+                "check that the service runs at that address, and that this is the kind of host that has it"
+            }
+            None if self.uses_tls => {
+                "check that this host may reach that address; if it must go through a proxy, set HTTPS_PROXY"
+            }
+            None => {
+                "check that this host may reach that address; if it must go through a proxy, set HTTP_PROXY"
+            }
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Connector(Arc<Shared>);
+
+struct Shared {
+    route: Route,
+    trust: Arc<Trust>,
+    early: Mutex<Option<Connecting>>,
+}
+
+struct Connecting(JoinHandle<Result<Opened>>);
+
+impl Drop for Connecting {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+/// Closes an early connection that no request has taken.
+pub(super) struct Early(Connector);
+
+impl Drop for Early {
+    fn drop(&mut self) {
+        self.0.replace_early(None);
+    }
+}
+
+impl Connector {
+    pub(super) fn new(route: Route, trust: &Arc<Trust>) -> Self {
+        let trust = route
+            .routing
+            .trust_file
+            .as_ref()
+            .map_or_else(|| trust.clone(), |file| trust.and_file(file).into());
+        Self(Arc::new(Shared { route, trust, early: Mutex::default() }))
+    }
+
+    pub(super) fn route(&self) -> &Route {
+        &self.0.route
+    }
+
+    pub(super) fn connect_early(&self) -> Early {
+        let connector = self.clone();
+        let opening = async move { connector.open().await };
+        self.replace_early(Some(Connecting(tokio::spawn(opening.with_current_subscriber()))));
+        Early(self.clone())
+    }
+
+    /// Says so if it is a file of roots, and not the network, that keeps us waiting.
+    pub(super) fn stalled_read(&self, limit: Duration) -> Option<Error> {
+        self.0.trust.stalled_read(limit).filter(|_| self.route().uses_tls)
+    }
+
+    fn replace_early(&self, early: Option<Connecting>) -> Option<Connecting> {
+        std::mem::replace(&mut self.0.early.lock().unwrap_or_else(PoisonError::into_inner), early)
+    }
+
+    async fn open(&self) -> Result<Opened> {
+        let started = Instant::now();
+        let stream = match self.open_stream().await {
+            // The CA may have been rotated since its file was read.
+            Err(Unsecured::Untrusted(_)) if self.0.trust.forget_if_read_before(started).await => {
+                self.open_stream().await
+            }
+            outcome => outcome,
+        };
+        Ok(Opened { stream: TokioIo::new(stream?), is_relayed: self.route().relay()?.is_some() })
+    }
+
+    async fn open_stream(&self) -> Result<Stream, Unsecured> {
+        let Shared { route, trust, .. } = &*self.0;
+        if !route.uses_tls {
+            return self.reach().await;
+        }
+        let (verifier, stream) = tokio::try_join!(async { Ok(trust.verifier().await?) }, self.reach())?;
+        tls::secure(stream, &route.destination, verifier, route.certificate.as_ref()).await
+    }
+
+    /// A stream to the destination, or to the proxy that relays to it.
+    async fn reach(&self) -> Result<Stream, Unsecured> {
+        let Shared { route, trust, .. } = &*self.0;
+        let advised = |error: Error| error.with_fix(route.how_to_reach());
+        let Some(proxy) = route.proxy.as_ref().map(Proxy::address).transpose()? else {
+            let limit = route.routing.is_direct.then_some(DIRECT_CONNECT_TIMEOUT);
+            return Ok(dial(&route.destination, limit).await.map_err(advised)?);
+        };
+        let dialled = dial(&proxy.destination, None).await;
+        let mut stream = dialled.map_err(|error| advised(error.context("the proxy")))?;
+        if proxy.protocol == Protocol::Https {
+            stream = tls::secure(stream, &proxy.destination, trust.verifier().await?, None).await?;
+        }
+        if route.relay()?.is_some() {
+            return Ok(stream);
+        }
+        Ok(tunnel::open(stream, &proxy, &route.destination).await?)
+    }
+}
+
+impl tower_service::Service<Uri> for Connector {
+    type Response = Opened;
+    type Error = Error;
+    type Future = BoxFuture<'static, Result<Opened>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, _: Uri) -> Self::Future {
+        let connector = self.clone();
+        Box::pin(async move {
+            if let Some(mut early) = connector.replace_early(None)
+                && let Ok(opened) = (&mut early.0).await
+            {
+                return opened;
+            }
+            connector.open().await
+        })
+    }
+}
+
+/// A stream in the form that hyper takes.
+pub(super) struct Opened {
+    stream: TokioIo<Stream>,
+    is_relayed: bool,
+}
+
+impl Connection for Opened {
+    fn connected(&self) -> Connected {
+        Connected::new().proxy(self.is_relayed)
+    }
+}
+
+impl Read for Opened {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: ReadBufCursor<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(context, buffer)
+    }
+}
+
+impl Write for Opened {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}

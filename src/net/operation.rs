@@ -1,0 +1,132 @@
+//! One try at getting a token: its deadline, and its ways to the outside world.
+
+use std::{path::Path, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use tokio::time::Instant;
+use tracing::Instrument;
+
+use super::{
+    address::shown,
+    request::HttpRequest,
+    response::HttpResponse,
+    transport::{DynTransport, Prepared},
+};
+use crate::{
+    environment::Environment,
+    error::{Error, Persistence, Result},
+    input::{
+        file::{self, Content},
+        json_syntax::is_cut_short,
+        limit::{SIZE_LIMIT, too_large},
+    },
+    time::{Time, roughly},
+};
+
+/// Everything outside the process that one set of credentials can reach.
+pub(crate) struct Host {
+    pub(crate) environment: Environment,
+    pub(crate) time: Time,
+    pub(crate) transport: Arc<dyn DynTransport>,
+    pub(crate) attempt_timeout: Duration,
+    pub(crate) timeout: Duration,
+}
+
+/// One try at getting a token, over however many hops. They all share its deadline.
+#[derive(Clone)]
+pub(crate) struct Operation {
+    pub(crate) host: Arc<Host>,
+    pub(crate) deadline: Instant,
+}
+
+impl Operation {
+    pub(crate) fn start(host: &Arc<Host>) -> Self {
+        Self { host: host.clone(), deadline: Instant::now() + host.timeout }
+    }
+
+    /// Gives the last reply, whatever its status, or why none came.
+    pub(crate) async fn send(&self, request: &HttpRequest) -> Result<HttpResponse> {
+        let span = tracing::debug_span!("http", method = %request.method, url = %shown(&request.url));
+        let attempts = async {
+            let mut attempt = 0;
+            loop {
+                attempt += 1;
+                let outcome = self.attempt(request).await;
+                match &outcome {
+                    Ok(response) => tracing::debug!(attempt, status = response.status().as_u16(), "answered"),
+                    Err(error) => tracing::debug!(attempt, cause = error.message(), "failed"),
+                }
+                let wait = request.retry.wait(attempt, &outcome);
+                if !self.pause(wait).await {
+                    return outcome;
+                }
+            }
+        };
+        attempts.instrument(span).await
+    }
+
+    /// Opens the connection that a request like this one is going to need.
+    #[expect(dead_code)]
+    pub(crate) fn prepare(&self, request: &HttpRequest) -> Prepared {
+        self.host.transport.prepare(&request.to_http().ok()?)
+    }
+
+    /// `None` if there is no such file.
+    pub(crate) async fn read_file(&self, path: &Path) -> Result<Option<Content>> {
+        let content = self.wait_for_thread(Duration::MAX, file::read_if_exists(path)).await;
+        content.unwrap_or_else(|| Err(file::stalled(path, self.host.timeout)))
+    }
+
+    /// Waits for work that goes on outside the runtime. `None` once `limit` or the deadline passes.
+    pub(crate) async fn wait_for_thread<T>(
+        &self,
+        limit: Duration,
+        work: impl Future<Output = T>,
+    ) -> Option<T> {
+        let _in_real_time = self.host.time.hold_if_paused();
+        let end = Instant::now().checked_add(limit).map_or(self.deadline, |end| end.min(self.deadline));
+        tokio::time::timeout_at(end, work).await.ok()
+    }
+
+    /// Waits before another attempt, unless none is wanted or the deadline leaves no room for it.
+    pub(crate) async fn pause(&self, wait: Option<Duration>) -> bool {
+        let Some(wait) = wait.filter(|&wait| wait < self.time_left()) else { return false };
+        tracing::debug!(?wait, "retrying");
+        tokio::time::sleep(wait).await;
+        true
+    }
+
+    pub(crate) fn out_of_time(&self) -> Error {
+        Error::new(format_args!("no result within the deadline of {}", roughly(self.host.timeout)))
+            .with_persistence(Persistence::Retried)
+            .with_fix("if it only needs longer, raise --timeout (`Builder::timeout`)")
+    }
+
+    pub(crate) fn time_left(&self) -> Duration {
+        self.deadline.saturating_duration_since(Instant::now())
+    }
+
+    async fn attempt(&self, request: &HttpRequest) -> Result<HttpResponse> {
+        let limit =
+            self.host.attempt_timeout.min(request.timeout.unwrap_or(Duration::MAX)).min(self.time_left());
+        let (transport, sent_at) = (&self.host.transport, self.host.time.now());
+        let mut sending = transport.send_boxed(request.to_http()?);
+        // By reference, so that the transport can still see what it is waiting for.
+        let failure = match tokio::time::timeout(limit, &mut sending).await {
+            Ok(Ok(reply)) if reply.body().len() > SIZE_LIMIT => too_large().context("the reply"),
+            Ok(Ok(reply)) if ends_too_soon(&reply) => {
+                Error::new("the reply ends in the middle of its JSON").with_persistence(Persistence::Retried)
+            }
+            Ok(Ok(reply)) => return Ok(HttpResponse::new(request, reply, sent_at, self.host.time.now())),
+            Ok(Err(cause)) if cause.is::<Error>() => Error::adopt(cause),
+            Ok(Err(cause)) => Error::adopt(cause).with_persistence(Persistence::Retried),
+            Err(_) => transport.explain_silence(&request.to_http()?, limit),
+        };
+        Err(failure.context(shown(&request.url)))
+    }
+}
+
+/// HTTP cannot tell when the body ends with the connection, or when a gateway has reframed it.
+fn ends_too_soon(reply: &http::Response<Bytes>) -> bool {
+    reply.status().is_success() && reply.body().starts_with(b"{") && is_cut_short(reply.body())
+}

@@ -1,0 +1,56 @@
+//! The seam between our HTTP rules and whatever carries the bytes.
+
+use std::{error::Error as StdError, path::PathBuf, time::Duration};
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+
+use super::failure;
+use crate::error::{BoxError, Error};
+
+/// What carries one HTTP request. Replace it to test with no network; time-outs, retries and
+/// guards still apply on top. An `Err` counts as a broken connection and is retried.
+pub trait Transport: Send + Sync + 'static {
+    /// Sends the request once, following no redirect.
+    fn send(
+        &self,
+        request: http::Request<Bytes>,
+    ) -> impl Future<Output = Result<http::Response<Bytes>, Box<dyn StdError + Send + Sync>>> + Send;
+}
+
+/// An extension of each request, with what its URL does not say of the way there.
+#[derive(Clone, Default, PartialEq)]
+pub(super) struct Routing {
+    /// No proxy may be used.
+    pub(super) is_direct: bool,
+    pub(super) trust_file: Option<PathBuf>,
+}
+
+/// Keeps a connection that was opened ahead of its request, until that request or until dropped.
+pub(crate) type Prepared = Option<Box<dyn Send + Sync>>;
+
+pub(crate) trait DynTransport: Send + Sync {
+    fn send_boxed(
+        &self,
+        request: http::Request<Bytes>,
+    ) -> BoxFuture<'_, Result<http::Response<Bytes>, BoxError>>;
+
+    /// Starts connecting for a request like this one, and sends none of it.
+    fn prepare(&self, _request: &http::Request<Bytes>) -> Prepared {
+        None
+    }
+
+    /// The likeliest reason why `request` had no answer within `limit`.
+    fn explain_silence(&self, _request: &http::Request<Bytes>, limit: Duration) -> Error {
+        failure::silence(limit)
+    }
+}
+
+impl<T: Transport> DynTransport for T {
+    fn send_boxed(
+        &self,
+        request: http::Request<Bytes>,
+    ) -> BoxFuture<'_, Result<http::Response<Bytes>, BoxError>> {
+        Box::pin(self.send(request))
+    }
+}

@@ -1,0 +1,159 @@
+//! Whom TLS trusts: the system's roots and the user's.
+
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use rustls::{
+    RootCertStore,
+    client::{WebPkiServerVerifier, danger::ServerCertVerifier},
+    pki_types::CertificateDer,
+};
+use tokio::{sync::Mutex, time::Instant};
+
+use super::{
+    certificate::{CRYPTO, certificates},
+    verifier::Verifier,
+};
+use crate::{
+    environment::Environment,
+    error::{Error, Persistence, Result},
+    input::{file, text::decode},
+    offload,
+};
+
+/// Where Linux distributions keep the system's roots in one file. Reading that alone is several
+/// times faster than the platform verifier, which also opens each root's own file.
+const BUNDLES: [&str; 4] = [
+    "/etc/ssl/certs/ca-certificates.crt",
+    "/etc/pki/tls/certs/ca-bundle.crt",
+    "/etc/ssl/ca-bundle.pem",
+    "/etc/ssl/cert.pem",
+];
+const SYSTEM_ROOTS: &str = "the system's certificates";
+/// A new CA shows itself by a failed handshake. A withdrawn one does not, so we also look by age.
+const READ_AGAIN_AFTER: Duration = Duration::from_secs(600);
+
+type Roots = Vec<CertificateDer<'static>>;
+
+/// Read when a connection first needs them.
+pub(super) struct Trust {
+    given: Roots,
+    /// Each with what named it.
+    files: Vec<(&'static str, PathBuf)>,
+    folders: Option<PathBuf>,
+    loaded: Mutex<Option<Loaded>>,
+}
+
+struct Loaded {
+    verifier: Arc<Verifier>,
+    at: Instant,
+}
+
+impl Trust {
+    pub(super) fn new(environment: &Environment, given: &[Vec<u8>]) -> Result<Self> {
+        let given: Result<Vec<_>> = given.iter().map(|bytes| roots_in(bytes)).collect();
+        Ok(Self {
+            given: given.map_err(|error| error.context("root certificates"))?.concat(),
+            files: environment
+                .path("SSL_CERT_FILE")
+                .map(|path| ("SSL_CERT_FILE", path))
+                .into_iter()
+                .collect(),
+            folders: environment.path("SSL_CERT_DIR"),
+            loaded: Mutex::default(),
+        })
+    }
+
+    pub(super) fn and_file(&self, path: &Path) -> Self {
+        Self {
+            given: self.given.clone(),
+            files: [&self.files[..], &[("the file of CAs", path.to_owned())]].concat(),
+            folders: self.folders.clone(),
+            loaded: Mutex::default(),
+        }
+    }
+
+    pub(super) async fn verifier(&self) -> Result<Arc<Verifier>> {
+        let mut loaded = self.loaded.lock().await;
+        if let Some(loaded) = loaded.as_ref().filter(|loaded| loaded.at.elapsed() < READ_AGAIN_AFTER) {
+            return Ok(loaded.verifier.clone());
+        }
+        let (at, verifier) = (Instant::now(), Arc::new(self.load().await?));
+        *loaded = Some(Loaded { verifier: verifier.clone(), at });
+        Ok(verifier)
+    }
+
+    /// Whether reading the roots again could change a verdict on a connection begun at `moment`.
+    pub(super) async fn forget_if_read_before(&self, moment: Instant) -> bool {
+        self.loaded.lock().await.take_if(|loaded| loaded.at < moment).is_some()
+    }
+
+    pub(super) fn stalled_read(&self, limit: Duration) -> Option<Error> {
+        self.loaded.try_lock().err()?;
+        let places: Vec<_> = self.files.iter().map(|(_, path)| path).chain(&self.folders).collect();
+        let places: Vec<_> = places.iter().map(|path| path.to_string_lossy()).collect();
+        let what = if places.is_empty() { SYSTEM_ROOTS.to_owned() } else { places.join(" or ") };
+        Some(file::stalled(what.as_ref(), limit))
+    }
+
+    async fn load(&self) -> Result<Verifier> {
+        let mut roots = self.given.clone();
+        for (name, path) in &self.files {
+            let content = file::read(path).await.map_err(|error| error.context(name))?;
+            roots.extend(roots_in(&content).map_err(|error| error.context(path.display()).context(name))?);
+        }
+        let folders = self.folders.clone();
+        offload::run(SYSTEM_ROOTS, move || with_system_roots(roots, folders.as_deref())).await?
+    }
+}
+
+fn with_system_roots(mut trusted: Roots, folders: Option<&Path>) -> Result<Verifier> {
+    for folder in folders.into_iter().flat_map(std::env::split_paths) {
+        trusted.extend(rustls_native_certs::load_certs_from_paths(None, Some(&folder)).certs);
+    }
+    let bundle = BUNDLES.iter().map(Path::new).find(|path| cfg!(target_os = "linux") && path.is_file());
+    let standard: Arc<dyn ServerCertVerifier> = if bundle.is_some() {
+        trusted.extend(rustls_native_certs::load_certs_from_paths(bundle, None).certs);
+        let mut store = RootCertStore::empty();
+        store.add_parsable_certificates(trusted.iter().map(|root| root.as_ref().into()));
+        WebPkiServerVerifier::builder_with_provider(store.into(), CRYPTO.clone()).build().map_err(no_roots)?
+    } else {
+        let platform =
+            rustls_platform_verifier::Verifier::new_with_extra_roots(trusted.clone(), CRYPTO.clone());
+        Arc::new(platform.map_err(no_roots)?)
+    };
+    Ok(Verifier { standard, trusted })
+}
+
+fn no_roots(cause: impl fmt::Display) -> Error {
+    Error::new(format_args!("cannot load trusted certificates: {cause}"))
+        .with_fix("install the ca-certificates package, or set SSL_CERT_FILE")
+}
+
+/// PEM, or the one certificate in DER that Windows exports by default.
+fn roots_in(bytes: &[u8]) -> Result<Roots> {
+    let pkcs7 = |form: &str| {
+        Error::new(format_args!("it is {form}, but not a certificate")).with_fix(format_args!(
+            "if it is PKCS#7 (.p7b), convert it: openssl pkcs7 -inform {form} -print_certs -in FILE"
+        ))
+    };
+    match bytes {
+        [] => Err(Error::new("it is empty").with_persistence(Persistence::Retried)),
+        // An ASN.1 sequence too long for the short form, which no text starts with.
+        [0x30, 0x80..=0x84, ..] => {
+            let root = CertificateDer::from(bytes.to_vec());
+            webpki::anchor_from_trusted_cert(&root).map_err(|_| pkcs7("DER"))?;
+            Ok(vec![root])
+        }
+        _ if bytes.starts_with(b"-----BEGIN PKCS7") => Err(pkcs7("PEM")),
+        // Names in the comments between the blocks may be in any code page.
+        _ => match decode(bytes) {
+            Ok(text) => certificates(text.expose()),
+            Err(_) => certificates(&String::from_utf8_lossy(bytes)),
+        },
+    }
+}

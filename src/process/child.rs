@@ -1,0 +1,103 @@
+use std::{
+    collections::BTreeMap,
+    io,
+    process::{Command, ExitStatus},
+    sync::{Mutex, MutexGuard, PoisonError},
+};
+
+use tokio::process::{Child, ChildStdout};
+
+#[cfg(unix)]
+use super::unix::{Family, status_if_lost};
+
+/// Every child that has not been waited for, by its id.
+static RUNNING: Mutex<BTreeMap<u32, Family>> = Mutex::new(BTreeMap::new());
+
+/// A child process that ends, with all that it has started, if this is dropped before it is done.
+///
+/// Every program that the crate runs is one. A provider needs only
+/// [`SubjectRequest::run`](crate::SubjectRequest::run).
+#[derive(Debug)]
+pub struct OwnedChild {
+    child: Child,
+    id: u32,
+}
+
+impl OwnedChild {
+    /// Starts a program in our own process group, so that a terminal treats the two as one job.
+    /// Needs a Tokio runtime.
+    pub fn spawn(command: Command) -> io::Result<Self> {
+        Self::start(command, Family::Descendants)
+    }
+
+    /// Starts a helper, in a process group of its own unless it may need our terminal.
+    pub(super) fn spawn_helper(mut command: Command) -> io::Result<Self> {
+        let family = Family::set_apart(&mut command);
+        Self::start(command, family)
+    }
+
+    fn start(command: Command, family: Family) -> io::Result<Self> {
+        // Held from before the start, so that `end_all` cannot miss a child.
+        let mut running = running();
+        let child = tokio::process::Command::from(command).kill_on_drop(true).spawn()?;
+        let id = child.id().ok_or_else(|| io::Error::other("it has no process id"))?;
+        running.insert(id, family);
+        Ok(Self { child, id })
+    }
+
+    /// The process id, which another process may take once [`wait`](Self::wait) has returned.
+    pub fn id(&self) -> u32 {
+        self.id
+    }
+
+    /// Waits for the program to end. What it leaves running then, such as an agent, is its own affair.
+    pub async fn wait(&mut self) -> io::Result<ExitStatus> {
+        let status = self.child.wait().await.or_else(status_if_lost)?;
+        running().remove(&self.id);
+        Ok(status)
+    }
+
+    /// Ends every child that is still running. For a process that is about to die of a signal, when
+    /// nothing is dropped.
+    pub fn end_all() {
+        for (id, family) in std::mem::take(&mut *running()) {
+            family.end(id);
+        }
+    }
+
+    pub(super) fn take_stdout(&mut self) -> Option<ChildStdout> {
+        self.child.stdout.take()
+    }
+}
+
+impl Drop for OwnedChild {
+    fn drop(&mut self) {
+        let family = running().remove(&self.id);
+        if let Some(family) = family {
+            family.end(self.id);
+        }
+    }
+}
+
+fn running() -> MutexGuard<'static, BTreeMap<u32, Family>> {
+    RUNNING.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+#[cfg(not(unix))]
+enum Family {
+    Descendants,
+}
+
+#[cfg(not(unix))]
+impl Family {
+    fn set_apart(_: &mut Command) -> Self {
+        Self::Descendants
+    }
+
+    fn end(self, _: u32) {}
+}
+
+#[cfg(not(unix))]
+fn status_if_lost(cause: io::Error) -> io::Result<ExitStatus> {
+    Err(cause)
+}
