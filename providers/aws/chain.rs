@@ -1,161 +1,170 @@
-//! Which source of keys this host has set up. The choice is made once, before any is asked.
+//! Finds the keys and the region. The source is chosen once, before any is asked.
 
-use std::{fmt, path::PathBuf};
+use std::fmt;
 
 use aws_credential_types::provider::{ProvideCredentials, SharedCredentialsProvider};
 
 #[cfg(feature = "aws-config")]
-use super::sdk;
-use super::{Imds, Keys, Region, container, from_sdk};
-use crate::{
-    Environment, Secret, SubjectRequest,
-    providers::{Result, required},
+use super::profile::Plan;
+use super::{
+    host::HostSource,
+    imds::{Imds, ImdsAddresses},
+    keys::{self, Identity},
+    paths::named_profile,
+    region::Region,
+    settings::Settings,
 };
+use crate::{Environment, Error, providers::Result};
 
-pub(super) const WEB_IDENTITY_FILE: &str = "AWS_WEB_IDENTITY_TOKEN_FILE";
-const KEY_VARIABLES: [&str; 2] = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"];
+const REGION_VARIABLES: [&str; 2] = ["AWS_REGION", "AWS_DEFAULT_REGION"];
+const WEB_IDENTITY_FILE: &str = "AWS_WEB_IDENTITY_TOKEN_FILE";
 
-pub(super) enum Source {
-    Given(SharedCredentialsProvider),
-    Variables,
-    #[cfg(feature = "aws-config")]
-    Profile(sdk::Profile),
-    WebIdentity,
-    Container,
-    Imds,
+/// What the code or the credential file has settled. The host gives the rest.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Chain {
+    pub(super) provider: Option<SharedCredentialsProvider>,
+    pub(super) region: Option<String>,
+    pub(super) imds: ImdsAddresses,
 }
 
-impl Source {
-    pub(super) async fn detect(request: &SubjectRequest) -> Result<Self> {
-        let environment = request.environment();
-        let source = Self::without_profiles(environment);
-        if !source.yields_to_a_profile(environment) {
-            return Ok(source);
-        }
-        #[cfg(feature = "aws-config")]
-        return sdk::Profile::load(request)
-            .await
-            .map(|profile| if profile.has_credentials { Self::Profile(profile) } else { source });
-        #[cfg(not(feature = "aws-config"))]
-        match has_profiles(environment) {
-            true => Err(needs_aws_config("AWS profiles")),
-            false => Ok(source),
-        }
+/// All that signing a call to AWS takes.
+pub(super) struct Caller {
+    pub(super) identity: Identity,
+    pub(super) region: Region,
+    /// The source of the keys, in words.
+    pub(super) origin: String,
+}
+
+enum Source<'a> {
+    Given(&'a SharedCredentialsProvider),
+    Host(HostSource),
+    #[cfg(feature = "aws-config")]
+    Profile(Box<Plan<'a>>),
+}
+
+impl Chain {
+    pub(super) async fn resolve(&self, settings: &Settings<'_>) -> Result<Caller> {
+        let source = self.choose(settings).await?;
+        tracing::debug!(%source, "getting AWS keys");
+        let mut imds = Imds::new(settings, &self.imds);
+        let region = self.find_region(settings, &source, &mut imds).await?;
+        let identity = match &source {
+            Source::Given(provider) => ask(provider).await,
+            Source::Host(host) => host.identity(settings.request, &mut imds).await,
+            #[cfg(feature = "aws-config")]
+            Source::Profile(plan) => plan.identity(settings, &region, &mut imds).await,
+        };
+        let origin = source.to_string();
+        Ok(Caller { identity: identity.map_err(|error| error.context(&origin))?, region, origin })
+    }
+
+    /// False if the keys and the region are at hand, as on Lambda, so that no file can matter.
+    pub(super) fn needs_settings(&self, environment: &Environment) -> bool {
+        let has_region =
+            self.region.is_some() || REGION_VARIABLES.iter().any(|name| environment.get(name).is_some());
+        !has_region || self.source_at_hand(environment).is_none()
     }
 
     /// What can be said without reading a file.
-    pub(super) fn guess(environment: &Environment) -> String {
-        let source = Self::without_profiles(environment);
-        match source.yields_to_a_profile(environment) && has_profiles(environment) {
-            true => format!(
-                "the AWS profile {} if it has credentials, else {source}",
-                environment.get("AWS_PROFILE").as_deref().unwrap_or("default")
-            ),
-            false => source.to_string(),
+    pub(super) fn describe(&self, environment: &Environment) -> String {
+        if let Some(source) = self.source_at_hand(environment) {
+            return source.to_string();
         }
+        let (condition, otherwise) = match environment.get(WEB_IDENTITY_FILE) {
+            Some(_) => ("assumes a role", "AWS web identity (IRSA)".to_owned()),
+            None => ("has credentials", HostSource::last_resort(environment).to_string()),
+        };
+        if !cfg!(feature = "aws-config") {
+            return otherwise;
+        }
+        let profile = named_profile(environment).map_or_else(|| "default".to_owned(), |(_, name)| name);
+        format!("the AWS profile {profile} if it {condition}, else {otherwise}")
     }
 
-    fn without_profiles(environment: &Environment) -> Self {
-        let any = |names: &[&str]| names.iter().any(|name| environment.get(name).is_some());
-        if any(&KEY_VARIABLES) {
-            Self::Variables
-        } else if any(&[WEB_IDENTITY_FILE]) {
-            Self::WebIdentity
-        } else if any(&[container::RELATIVE_URI, container::FULL_URI]) {
-            Self::Container
-        } else {
-            Self::Imds
-        }
+    fn source_at_hand(&self, environment: &Environment) -> Option<Source<'_>> {
+        let variables = keys::are_in_variables(environment).then_some(Source::Host(HostSource::Variables));
+        self.provider.as_ref().map(Source::Given).or(variables)
     }
 
-    fn yields_to_a_profile(&self, environment: &Environment) -> bool {
-        match self {
-            Self::Variables => false,
-            Self::WebIdentity => environment.get("AWS_PROFILE").is_some(),
-            _ => true,
+    async fn choose<'a>(&'a self, settings: &'a Settings<'_>) -> Result<Source<'a>> {
+        let environment = settings.request.environment();
+        if let Some(source) = self.source_at_hand(environment) {
+            return Ok(source);
         }
+        #[cfg(feature = "aws-config")]
+        if let Some(config) = &settings.config
+            && let Some(plan) = Plan::choose(config, settings.request).await?
+        {
+            return Ok(Source::Profile(Box::new(plan)));
+        }
+        #[cfg(not(feature = "aws-config"))]
+        refuse_what_this_build_lacks(settings.request).await?;
+        Ok(Source::Host(HostSource::last_resort(environment)))
     }
 
-    #[cfg_attr(not(feature = "aws-config"), expect(unused_variables))]
-    pub(super) async fn keys(
+    async fn find_region(
         &self,
-        request: &SubjectRequest,
-        region: &Region,
+        settings: &Settings<'_>,
+        source: &Source<'_>,
         imds: &mut Imds<'_>,
-    ) -> Result<Keys> {
-        match self {
-            Self::Given(provider) => provider.provide_credentials().await.map_err(|error| from_sdk(&error)),
-            Self::Variables => from_variables(request.environment()),
-            #[cfg(feature = "aws-config")]
-            Self::Profile(profile) => profile.keys(request, region, imds.addresses()).await,
-            #[cfg(feature = "aws-config")]
-            Self::WebIdentity => sdk::web_identity(request, region).await,
-            #[cfg(not(feature = "aws-config"))]
-            Self::WebIdentity => Err(needs_aws_config("a web identity token")),
-            Self::Container => container::keys(request).await,
-            Self::Imds => imds.keys().await,
+    ) -> Result<Region> {
+        if let Some(name) = &self.region {
+            return Region::new(name);
         }
-    }
-
-    /// What stays the same for as long as the identity does.
-    pub(super) async fn identity(&self, request: &SubjectRequest, keys: &Keys) -> Result<Secret> {
-        let Self::WebIdentity = self else {
-            return Ok([keys.access_key_id(), keys.secret_access_key()].join("\n").into());
+        let setting = match REGION_VARIABLES.iter().find_map(|name| settings.variable(name)) {
+            Some(variable) => Some(variable),
+            None => settings.in_profile("region")?,
         };
-        // Each process gets keys of its own for the role.
-        let environment = request.environment();
-        let token = request.read_file(required(environment, WEB_IDENTITY_FILE)?).await?;
-        let [role, session] =
-            ["AWS_ROLE_ARN", "AWS_ROLE_SESSION_NAME"].map(|name| environment.get(name).unwrap_or_default());
-        Ok([&role, &session, token.expose()].join("\n").into())
+        if let Some(setting) = setting {
+            return Region::new(&setting.value).map_err(|error| error.context(setting.place));
+        }
+        let zone = imds.zone().await.map_err(|error| {
+            error.context("no AWS region is set, and IMDS gave none").with_fix(match source {
+                Source::Host(HostSource::Imds) => "off EC2, set AWS_REGION and one source of AWS credentials",
+                _ => "set AWS_REGION",
+            })
+        })?;
+        Region::of_zone(&zone).map_err(|error| error.context("the zone that IMDS gave"))
     }
 }
 
-pub(super) fn from_variables(environment: &Environment) -> Result<Keys> {
-    let [id, secret] = KEY_VARIABLES.map(|name| required(environment, name).map(Secret::from));
-    let session = environment.get("AWS_SESSION_TOKEN").map(Secret::from);
-    Ok(Keys::new(
-        id?.expose().trim(),
-        secret?.expose().trim(),
-        session.map(|token| token.expose().trim().to_owned()),
-        None,
-        "gcp-wif",
-    ))
+async fn ask(provider: &SharedCredentialsProvider) -> Result<Identity> {
+    provider.provide_credentials().await.map(Identity::of_keys).map_err(|error| from_sdk(&error))
 }
 
-/// The shared configuration file and credentials file, where they exist.
-pub(super) fn profile_files(environment: &Environment) -> [Option<PathBuf>; 2] {
-    let home = environment.path("HOME").or_else(|| environment.path("USERPROFILE"));
-    [("AWS_CONFIG_FILE", "config"), ("AWS_SHARED_CREDENTIALS_FILE", "credentials")].map(|(variable, name)| {
-        let path = environment.path(variable).unwrap_or_else(|| ["~", ".aws", name].iter().collect());
-        let path = match path.strip_prefix("~") {
-            Ok(rest) => home.as_ref()?.join(rest),
-            Err(_) => path,
-        };
-        path.exists().then_some(path)
-    })
+/// The SDK's errors say little at the top, and their `Debug` may hold a whole reply.
+fn from_sdk(error: &(dyn std::error::Error + 'static)) -> Error {
+    let causes: Vec<_> = std::iter::successors(Some(error), |cause| cause.source()).collect();
+    match causes.iter().find_map(|cause| cause.downcast_ref::<Error>()) {
+        Some(ours) => ours.clone(),
+        None => Error::new(causes.iter().map(ToString::to_string).collect::<Vec<_>>().join(": ")),
+    }
 }
 
-fn has_profiles(environment: &Environment) -> bool {
-    environment.get("AWS_PROFILE").is_some() || profile_files(environment).iter().any(Option::is_some)
-}
-
+/// Going on to the container or the instance would be acting as another identity.
 #[cfg(not(feature = "aws-config"))]
-fn needs_aws_config(what: &str) -> crate::Error {
-    crate::Error::new(format_args!("this host has {what}, which this build cannot use"))
-        .with_fix("turn on the `aws-config` feature of gcp-wif, or pass keys to `Aws::credentials`")
+async fn refuse_what_this_build_lacks(request: &crate::SubjectRequest) -> Result<()> {
+    let environment = request.environment();
+    let files = super::paths::Paths::new(request).await?.profile_files();
+    let has_files = move || files.iter().flatten().any(|path| path.exists());
+    let what = if environment.get(WEB_IDENTITY_FILE).is_some() {
+        "a web identity token"
+    } else if named_profile(environment).is_some() || request.blocking(has_files).await? {
+        "AWS profiles"
+    } else {
+        return Ok(());
+    };
+    Err(Error::new(format_args!("this host has {what}, which this build cannot use"))
+        .with_fix("turn on the `aws-config` feature of gcp-wif, or pass keys to `Aws::credentials`"))
 }
 
-impl fmt::Display for Source {
+impl fmt::Display for Source<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Given(_) => "the given AWS credentials provider",
-            Self::Variables => "AWS keys in the environment",
+        match self {
+            Self::Given(_) => f.write_str("the given AWS credentials provider"),
+            Self::Host(host) => host.fmt(f),
             #[cfg(feature = "aws-config")]
-            Self::Profile(profile) => return write!(f, "the AWS profile {}", profile.name),
-            Self::WebIdentity => "AWS web identity (IRSA)",
-            Self::Container => "AWS container credentials",
-            Self::Imds => "the EC2 instance's role (IMDS)",
-        })
+            Self::Profile(plan) => plan.fmt(f),
+        }
     }
 }

@@ -1,37 +1,42 @@
 //! ECS, Fargate and EKS Pod Identity.
 
-use super::{Keys, keys_from};
+use super::keys::{self, Keys};
 use crate::{
     Environment, Error, HttpRequest, Secret, SubjectRequest,
     providers::{Result, required, trimmed},
 };
 
-pub(super) const RELATIVE_URI: &str = "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI";
-pub(super) const FULL_URI: &str = "AWS_CONTAINER_CREDENTIALS_FULL_URI";
+const RELATIVE_URI: &str = "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI";
+const FULL_URI: &str = "AWS_CONTAINER_CREDENTIALS_FULL_URI";
 const AGENTS: [&str; 3] = ["169.254.170.2", "169.254.170.23", "[fd00:ec2::23]"];
+
+pub(super) fn is_set_up(environment: &Environment) -> bool {
+    [RELATIVE_URI, FULL_URI].iter().any(|name| environment.get(name).is_some())
+}
 
 pub(super) async fn keys(request: &SubjectRequest) -> Result<Keys> {
     let environment = request.environment();
     let mut call = endpoint(environment)?;
     let authorization = match environment.path("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE") {
-        Some(path) => {
-            Some(trimmed(&request.read_file(&path).await?).map_err(|error| error.context(path.display()))?)
-        }
+        Some(path) => Some(
+            trimmed(&request.read_filled_file(&path).await?)
+                .map_err(|error| error.context(path.display()))?,
+        ),
         None => environment.get("AWS_CONTAINER_AUTHORIZATION_TOKEN").map(Secret::from),
     };
     if let Some(authorization) = authorization {
         call = call.secret_header("authorization", &authorization)?;
     }
-    request.send(&call).await?.json(keys_from)
+    request.send(&call).await?.json(keys::from_agent)
 }
 
 fn endpoint(environment: &Environment) -> Result<HttpRequest> {
     if let Some(path) = environment.get(RELATIVE_URI) {
         // Without the slash, the text could extend the host name.
-        return match path.starts_with('/') {
-            true => HttpRequest::get(&format!("http://169.254.170.2{path}")),
-            false => Err(Error::new(format_args!("{RELATIVE_URI} must start with a slash"))),
-        };
+        if !path.starts_with('/') {
+            return Err(Error::new(format_args!("{RELATIVE_URI} must start with a slash")));
+        }
+        return HttpRequest::get(&format!("http://169.254.170.2{path}"));
     }
     let call = HttpRequest::get(&required(environment, FULL_URI)?);
     call.and_then(|call| {

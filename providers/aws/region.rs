@@ -3,14 +3,19 @@
 use crate::{Error, HttpRequest, providers::Result, url::Url};
 
 const STOCK_TEMPLATE: &str = "https://sts.{region}.amazonaws.com?Action=GetCallerIdentity&Version=2011-06-15";
-const PARTITIONS: [(&str, &str); 6] = [
-    ("cn-", "amazonaws.com.cn"),
-    ("eusc-", "amazonaws.eu"),
-    ("us-iso-", "c2s.ic.gov"),
-    ("us-isob-", "sc2s.sgov.gov"),
-    ("us-isof-", "csp.hci.ic.gov"),
-    ("eu-isoe-", "cloud.adc-e.uk"),
+
+/// By the start of their regions' names: the usual domain, and the one that also has IPv6.
+const PARTITIONS: [(&str, Domains); 6] = [
+    ("cn-", ["amazonaws.com.cn", "api.amazonwebservices.com.cn"]),
+    ("eusc-", ["amazonaws.eu", "api.amazonwebservices.eu"]),
+    ("us-iso-", ["c2s.ic.gov", "api.aws.ic.gov"]),
+    ("us-isob-", ["sc2s.sgov.gov", "api.aws.scloud"]),
+    ("us-isof-", ["csp.hci.ic.gov", "api.aws.hci.ic.gov"]),
+    ("eu-isoe-", ["cloud.adc-e.uk", "api.cloud-aws.adc-e.uk"]),
 ];
+const COMMERCIAL: Domains = ["amazonaws.com", "api.aws"];
+
+type Domains = [&'static str; 2];
 
 /// A region's name, safe to put in a host name.
 #[derive(Debug, PartialEq)]
@@ -19,13 +24,12 @@ pub(super) struct Region(String);
 impl Region {
     pub(super) fn new(name: &str) -> Result<Self> {
         let name = name.trim();
-        match name.ends_with(|c: char| c.is_ascii_digit())
-            && name.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-')
-        {
-            true => Ok(Self(name.to_owned())),
-            false => Err(Error::new(format_args!("`{name}` is not an AWS region"))
-                .with_fix("set AWS_REGION to a name such as eu-west-1")),
+        let is_valid = name.ends_with(|c: char| c.is_ascii_digit())
+            && name.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-');
+        if !is_valid {
+            return Err(Error::new(format_args!("`{name}` is not an AWS region, such as eu-west-1")));
         }
+        Ok(Self(name.to_owned()))
     }
 
     /// A region's name ends with its first number, also in `us-west-2-lax-1a`.
@@ -38,6 +42,11 @@ impl Region {
 
     pub(super) fn as_str(&self) -> &str {
         &self.0
+    }
+
+    pub(super) fn domains(&self) -> Domains {
+        let partition = PARTITIONS.iter().find(|(prefix, _)| self.0.starts_with(prefix));
+        partition.map_or(COMMERCIAL, |(_, domains)| *domains)
     }
 }
 
@@ -59,10 +68,8 @@ impl Verification {
     /// gcloud writes the commercial partition's domain whatever the region, so that is corrected.
     pub(super) fn url(&self, region: &Region) -> Result<Url> {
         let mut url = HttpRequest::post(&self.0.replace("{region}", region.as_str()))?.url().clone();
-        let partition = PARTITIONS.iter().find(|(prefix, _)| region.0.starts_with(prefix));
-        if let Some((_, domain)) =
-            partition.filter(|_| url.host_str() == Some(&format!("sts.{}.amazonaws.com", region.0)))
-        {
+        if url.host_str() == Some(&format!("sts.{}.amazonaws.com", region.0)) {
+            let [domain, _] = region.domains();
             url.set_host(Some(&format!("sts.{}.{domain}", region.0))).map_err(Error::new)?;
         }
         Ok(url)

@@ -1,4 +1,4 @@
-//! The sources that aws-config serves.
+//! AWS's profiles and IRSA, through the command.
 
 use gcp_wif::emulator::{Emulator, Service};
 use serde_json::json;
@@ -62,7 +62,7 @@ fn sso_uses_the_cached_login() {
     let world = on_aws();
     let start_url = "https://start.example/start";
     world.write(".aws/config", format!("[default]\nregion = us-east-1\nsso_start_url = {start_url}\nsso_region = us-east-1\nsso_account_id = 111122223333\nsso_role_name = Developer\n"));
-    world.run(&["token"]).assert_fails(1, "the AWS profile default");
+    world.run(&["token"]).assert_fails(1, "fix: aws sso login --profile default");
     let name: String =
         aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA1_FOR_LEGACY_USE_ONLY, start_url.as_bytes())
             .as_ref()
@@ -100,4 +100,41 @@ fn irsa_is_the_pod_and_never_the_node() {
 
     world.set("AWS_ENDPOINT_URL_STS", "");
     assert_eq!(role(&world), "pod", "an empty variable is unset, which leaves AWS_ENDPOINT_URL");
+}
+
+#[cfg(unix)]
+#[test]
+fn a_credential_process_is_bounded_and_never_quoted() {
+    let world = on_aws();
+    let command = world.script("keys", "");
+    world.write(
+        ".aws/config",
+        format!("[default]\nregion = us-east-1\ncredential_process = {command} hunter2\n"),
+    );
+    let reply = r#"{"Version": 1, "AccessKeyID": "id", "SecretAccessKey": "hunter2", "Expiration": "2020-01-01T00:00:00Z"}"#;
+    for (script, words) in [
+        ("echo $1; echo $1 >&2; exit 3", "credential_process /bin/sh: it failed"),
+        ("echo $1", "not valid JSON"),
+        ("yes $1", "8 MiB"),
+        (&format!("echo '{reply}'"), "expired"),
+    ] {
+        world.write("keys", script);
+        let ran = world.run(&["token", "-v"]);
+        ran.assert_fails(1, words);
+        assert!(!ran.stderr.contains("hunter2"), "{ran:?}");
+    }
+    world.write("keys", "sleep 60");
+    world.run(&["token", "--timeout", "2"]).assert_fails(1, "credential_process /bin/sh");
+}
+
+#[test]
+fn two_names_and_half_a_profile_get_a_warning() {
+    let mut world = on_aws();
+    world.write(".aws/config", "[profile half]\nsource_profile = other\n");
+    world.set("AWS_PROFILE", "half");
+    world.set("AWS_DEFAULT_PROFILE", "other");
+    let ran = world.run(&["token"]);
+    assert_says(world.cloud.inspect(&ran.output()).unwrap().subject, "/instance/");
+    assert_says(&ran.stderr, "botocore would use AWS_DEFAULT_PROFILE");
+    assert_says(&ran.stderr, "has `source_profile` but no whole credentials");
 }

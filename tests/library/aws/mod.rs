@@ -1,5 +1,7 @@
-//! AWS's variables, containers and IMDS. Profiles are tested through the command, since aws-config
-//! reads the process's environment.
+//! AWS's variables, containers and IMDS.
+
+mod profiles;
+mod services;
 
 use gcp_wif::{
     Environment,
@@ -75,6 +77,7 @@ async fn a_broken_source_never_falls_through_to_the_instance() {
     let clean = world.environment.with("AWS_REGION", "us-east-2");
     for (name, value, words) in [
         ("AWS_ACCESS_KEY_ID", "AKIAEXAMPLE".to_owned(), "AWS_SECRET_ACCESS_KEY is not set"),
+        ("AWS_METADATA_SERVICE_TIMEOUT", "soon".to_owned(), "AWS_METADATA_SERVICE_TIMEOUT must be"),
         ("AWS_PROFILE", "absent".to_owned(), "profile absent, which does not exist"),
         ("AWS_WEB_IDENTITY_TOKEN_FILE", "absent".to_owned(), "AWS_ROLE_ARN is not set"),
         ("AWS_CONTAINER_CREDENTIALS_FULL_URI", world.url("/aws/container"), "answered 401"),
@@ -129,6 +132,59 @@ async fn a_silent_put_ends_soon_with_a_word_on_the_hop_limit() {
         "hop limit",
     );
     assert_eq!(fake.elapsed().as_secs(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_silence_is_blamed_on_the_hop_limit() {
+    let error = envelope(&Fake::new(|_| Answer::Broken), Aws::default(), &[]).await.unwrap_err();
+    assert_eq!(error.fix(), ["off EC2, set AWS_REGION and one source of AWS credentials"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_settings_give_imds_more_time_and_more_attempts() {
+    let variables = [
+        ("AWS_EC2_METADATA_V1_DISABLED", "true"),
+        ("AWS_METADATA_SERVICE_TIMEOUT", "3"),
+        ("AWS_METADATA_SERVICE_NUM_ATTEMPTS", "7"),
+    ];
+    let silent = Fake::new(|_| Answer::Silence);
+    assert_says(envelope(&silent, Aws::default(), &variables).await.unwrap_err(), "rules out IMDSv1");
+    assert_eq!((silent.count(), silent.elapsed().as_secs()), (7, 21));
+
+    let starting =
+        Fake::new(|seen| if seen.number < 5 { Answer::new(404, "") } else { version_1_imds(seen) });
+    envelope(&starting, Aws::default(), &variables[1..]).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_version_1_server_that_has_answered_gets_the_usual_patience() {
+    let fake = Fake::new(|seen| if seen.number == 3 { Answer::Silence } else { version_1_imds(seen) });
+    envelope(&fake, Aws::default(), &[]).await.unwrap();
+    assert_eq!(fake.elapsed().as_secs(), 10);
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_the_stock_imds_address_gives_way_to_the_hosts_own() {
+    for (in_file, asked) in [("169.254.169.254", "127.0.0.2"), ("127.0.0.3", "127.0.0.3")] {
+        let fake = Fake::new(version_1_imds);
+        let url = format!("http://{in_file}/latest/meta-data/iam/security-credentials");
+        let aws = Aws::default().imds_credentials_url(&url).unwrap();
+        envelope(&fake, aws, &[("AWS_EC2_METADATA_SERVICE_ENDPOINT", "http://127.0.0.2")]).await.unwrap();
+        let hosts: Vec<_> =
+            fake.seen().iter().map(|seen| seen.request.uri().host().unwrap().to_owned()).collect();
+        assert_eq!(hosts, [asked; 4]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn blank_or_expired_variables_are_named() {
+    let fake = Fake::new(|_| Answer::Broken);
+    let good =
+        [("AWS_REGION", "us-east-2"), ("AWS_ACCESS_KEY_ID", "id"), ("AWS_SECRET_ACCESS_KEY", "secret")];
+    for wrong in [("AWS_ACCESS_KEY_ID", " "), ("AWS_CREDENTIAL_EXPIRATION", "2020-01-01T00:00:00+00:00")] {
+        let variables = [&good[..], &[wrong]].concat();
+        assert_says(envelope(&fake, Aws::default(), &variables).await.unwrap_err().message(), wrong.0);
+    }
 }
 
 #[tokio::test(start_paused = true)]

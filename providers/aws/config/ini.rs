@@ -1,0 +1,184 @@
+//! The syntax of AWS's files, which is that of Python's `configparser`.
+//!
+//! Errors give a line's number and never its text, which may hold a key.
+
+use std::collections::HashMap;
+
+use zeroize::Zeroizing;
+
+use crate::{Error, providers::Result};
+
+/// Bounds the memory that a file can take. Ten thousand profiles fit.
+const MOST_ENTRIES: usize = 100_000;
+/// Every other section of the file inherits from this one.
+const DEFAULTS: &str = "DEFAULT";
+
+type Values = HashMap<String, Zeroizing<String>>;
+
+#[derive(Default)]
+pub(in crate::providers::aws) struct Ini {
+    /// Each with the number of the line that first names it.
+    sections: HashMap<String, (usize, Values)>,
+}
+
+#[derive(Clone, Copy)]
+pub(in crate::providers::aws) struct Section<'a> {
+    own: &'a Values,
+    inherited: Option<&'a Values>,
+}
+
+impl Ini {
+    pub(in crate::providers::aws) fn parse(text: &str) -> Result<Self> {
+        let mut ini = Self::default();
+        let mut section: Option<&mut Values> = None;
+        // The last key, and how far it was indented.
+        let mut open: Option<(String, usize)> = None;
+        let mut entries = 0;
+        for (number, raw) in (1..).zip(text.lines().flat_map(|line| line.split('\r'))) {
+            let line = raw.trim();
+            if line.is_empty() || line.starts_with(['#', ';']) {
+                continue;
+            }
+            let indent = raw.chars().take_while(|c| c.is_whitespace()).count();
+            if let Some((key, _)) = open.as_ref().filter(|(_, key_indent)| indent > *key_indent)
+                && let Some(value) = section.as_mut().and_then(|values| values.get_mut(key))
+            {
+                value.extend(["\n", without_comment(line)]);
+                continue;
+            }
+            entries += 1;
+            if entries > MOST_ENTRIES {
+                return Err(Error::new(format_args!("it is past the limit of {MOST_ENTRIES} settings")));
+            }
+            if let Some(name) = header(line) {
+                section = Some(&mut ini.sections.entry(name.to_owned()).or_insert((number, Values::new())).1);
+                open = None;
+                continue;
+            }
+            let Some((key, value)) = line.split_once(['=', ':']).filter(|(key, _)| !key.is_empty()) else {
+                return Err(Error::new(format_args!(
+                    "line {number} is neither `[section]` nor `name = value`"
+                )));
+            };
+            let Some(values) = &mut section else {
+                return Err(Error::new(format_args!("line {number} comes before the first `[section]`")));
+            };
+            let key = key.trim_end().to_lowercase();
+            values.insert(key.clone(), without_comment(value.trim_start()).to_owned().into());
+            open = Some((key, indent));
+        }
+        Ok(ini)
+    }
+
+    pub(in crate::providers::aws) fn section(&self, name: &str) -> Option<Section<'_>> {
+        let values = |name| self.sections.get(name).map(|(_, values)| values);
+        Some(Section { own: values(name).filter(|_| name != DEFAULTS)?, inherited: values(DEFAULTS) })
+    }
+
+    /// In the file's order.
+    pub(super) fn names(&self) -> Vec<&str> {
+        let mut names: Vec<_> =
+            self.sections.keys().map(String::as_str).filter(|name| *name != DEFAULTS).collect();
+        names.sort_by_cached_key(|name| self.sections.get(*name).map(|(line, _)| *line));
+        names
+    }
+}
+
+impl<'a> Section<'a> {
+    /// The value as written, with any indented lines that follow it.
+    pub(in crate::providers::aws) fn raw(self, key: &str) -> Option<&'a str> {
+        Some(self.own.get(key).or_else(|| self.inherited?.get(key))?.as_str())
+    }
+
+    /// A value of one line. An empty one counts as absent.
+    pub(in crate::providers::aws) fn text(self, key: &str) -> Result<Option<&'a str>> {
+        let value = self.raw(key).filter(|value| !value.is_empty());
+        if value.is_some_and(|value| value.contains('\n')) {
+            return Err(Error::new(format_args!(
+                "the line after `{key}` is indented further, and so continues it"
+            ))
+            .with_fix("indent all settings of a section alike"));
+        }
+        Ok(value)
+    }
+
+    /// A `name = value` indented under `key =`.
+    pub(super) fn nested(self, key: &str, name: &str) -> Option<&'a str> {
+        let pairs = self.raw(key)?.strip_prefix('\n')?.lines().filter_map(|line| line.split_once('='));
+        pairs.rev().find(|(other, _)| other.trim() == name).map(|(_, value)| value.trim())
+    }
+}
+
+fn header(line: &str) -> Option<&str> {
+    Some(line.strip_prefix('[')?.rsplit_once(']')?.0).filter(|name| !name.is_empty())
+}
+
+/// A comment starts with `#` or `;` after white space, outside quotes.
+fn without_comment(value: &str) -> &str {
+    let (mut quote, mut previous) = (None, '\0');
+    for (at, c) in value.char_indices() {
+        match (quote, c) {
+            _ if previous == '\\' => {}
+            (None, '#' | ';') if previous.is_whitespace() => {
+                return value.get(..at).unwrap_or(value).trim_end();
+            }
+            (None, '"' | '\'') => quote = Some(c),
+            (Some(opening), _) if opening == c => quote = None,
+            _ => {}
+        }
+        previous = c;
+    }
+    value
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn value(text: &str, key: &str) -> Option<String> {
+        Ini::parse(text).unwrap().section("a").unwrap().raw(key).map(str::to_owned)
+    }
+
+    #[test]
+    fn indenting_continues_a_value_only_past_its_key() {
+        assert_eq!(value("[a]\n  x = 1\n  Y: 2\n", "y").unwrap(), "2");
+        assert_eq!(value("[a]\nx = 1\n\n# note\n  y = 2\n", "x").unwrap(), "1\ny = 2");
+        assert_eq!(value("[a]\ns3 =\n  y = 2\n", "y"), None);
+    }
+
+    #[test]
+    fn comments_end_a_value_unless_quoted() {
+        for (written, read) in
+            [("1 # note", "1"), ("1\t; note", "1"), ("a#b", "a#b"), ("x 'a #b' # c", "x 'a #b'")]
+        {
+            assert_eq!(value(&format!("[a] # note\nx = {written}"), "x").unwrap(), read);
+        }
+    }
+
+    #[test]
+    fn repeats_merge_and_defaults_are_inherited() {
+        let text = "[a]\rx = 1\ry = 1\r[DEFAULT]\ry = 0\rz = 0\r[a]\rx = 2";
+        assert_eq!(["x", "y", "z"].map(|key| value(text, key).unwrap()), ["2", "1", "0"]);
+    }
+
+    #[test]
+    fn errors_name_the_line_and_not_its_text() {
+        let refusal = |text: &str| Ini::parse(text).err().unwrap().message().to_owned();
+        assert_eq!(refusal("[a]\r\nhunter2\r\n"), "line 2 is neither `[section]` nor `name = value`");
+        assert_eq!(refusal("x = hunter2"), "line 1 comes before the first `[section]`");
+        assert!(refusal(&"[a]\n".repeat(MOST_ENTRIES + 1)).contains("limit"));
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
+        #[test]
+        fn any_text_is_read_or_refused_by_line(text in "[\\[\\]aé=:#;'\\\\ \t\r\n]{0,40}") {
+            if let Err(error) = Ini::parse(&text) {
+                prop_assert!(error.message().starts_with("line "));
+            }
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! The shared configuration file and credentials file, and the profiles in them.
+
+mod ini;
+
+use std::{
+    collections::BTreeSet,
+    fmt,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+pub(super) use ini::{Ini, Section};
+
+use super::paths::{PROFILE_VARIABLES, Paths, named_profile};
+use crate::{Environment, Error, Secret, SubjectRequest, providers::Result};
+
+const DEFAULT: &str = "default";
+/// An empty file younger than this is taken to be in the middle of a rewrite.
+const REWRITE: Duration = Duration::from_secs(1);
+
+pub(super) struct Config {
+    pub(super) paths: Paths,
+    config: Ini,
+    /// The sections of `config` in its order, as a kind such as `profile`, a name, and the whole header.
+    headers: Vec<[String; 3]>,
+    credentials: Ini,
+    chosen: String,
+}
+
+/// One name's section in each file. It may have neither.
+#[derive(Clone, Copy)]
+pub(super) struct Profile<'a> {
+    pub(super) name: &'a str,
+    pub(super) in_config: Option<Section<'a>>,
+    pub(super) in_credentials: Option<Section<'a>>,
+}
+
+impl Config {
+    pub(super) async fn load(request: &SubjectRequest) -> Result<Self> {
+        let paths = Paths::new(request).await?;
+        let [config_path, credentials_path] = paths.profile_files();
+        let in_profiles = |error: Error| error.context("the AWS profiles");
+        let config = read_ini(request, config_path.as_deref()).await.map_err(in_profiles)?;
+        let credentials = read_ini(request, credentials_path.as_deref()).await.map_err(in_profiles)?;
+        let headers = config.names().into_iter().filter_map(split_header).collect();
+        let mut loaded = Self { paths, config, headers, credentials, chosen: DEFAULT.to_owned() };
+        if let Some((variable, name)) = named_profile(request.environment()) {
+            if name != DEFAULT {
+                loaded.profile(&name, variable)?;
+            }
+            warn_of_two_names(request.environment());
+            loaded.chosen = name;
+        }
+        Ok(loaded)
+    }
+
+    pub(super) fn chosen(&self) -> Profile<'_> {
+        self.sections_of(&self.chosen)
+    }
+
+    /// A profile that must exist, since the variable or key `named_by` names it.
+    pub(super) fn profile<'a>(&'a self, name: &'a str, named_by: &str) -> Result<Profile<'a>> {
+        let profile = self.sections_of(name);
+        if profile.in_config.is_some() || profile.in_credentials.is_some() {
+            return Ok(profile);
+        }
+        Err(self.missing_profile(name, named_by))
+    }
+
+    pub(super) fn sso_session(&self, name: &str) -> Option<Section<'_>> {
+        self.section("sso-session", name)
+    }
+
+    /// The address that the chosen profile's `services` section has for one service.
+    pub(super) fn service_endpoint(&self, service: &str) -> Result<Option<&str>> {
+        let Some(name) = self.chosen().text("services")? else { return Ok(None) };
+        let services = self.section("services", name).ok_or_else(|| {
+            Error::new(format_args!("`services` names the section [services {name}], which does not exist"))
+        })?;
+        Ok(services.nested(service, "endpoint_url").filter(|url| !url.is_empty()))
+    }
+
+    fn sections_of<'a>(&'a self, name: &'a str) -> Profile<'a> {
+        Profile {
+            name,
+            in_config: self.section("profile", name),
+            in_credentials: self.credentials.section(name),
+        }
+    }
+
+    /// Of two spellings, such as `[default]` and `[profile default]`, the later one counts.
+    fn section(&self, kind: &str, name: &str) -> Option<Section<'_>> {
+        let [.., header] = self
+            .headers
+            .iter()
+            .rfind(|[its_kind, its_name, _]| its_kind.starts_with(kind) && its_name == name)?;
+        self.config.section(header)
+    }
+
+    fn missing_profile(&self, name: &str, named_by: &str) -> Error {
+        let mut error = Error::new(format_args!("{named_by} names the profile {name}, which does not exist"));
+        for path in self.paths.profile_files().iter().flatten() {
+            error = error.with_evidence(format_args!("looked in {}", path.display()));
+        }
+        let in_config = self.headers.iter().filter(|[kind, ..]| kind.starts_with("profile"));
+        let others: BTreeSet<_> =
+            in_config.map(|[_, name, _]| name.as_str()).chain(self.credentials.names()).collect();
+        error = error.with_evidence(if others.is_empty() {
+            "there are no profiles".to_owned()
+        } else {
+            format!("the profiles are: {}", Vec::from_iter(others.iter().copied()).join(", "))
+        });
+        if self.config.section(name).is_some() {
+            return error.with_fix(format_args!(
+                "in the configuration file, write [{name}] as [profile {}]",
+                quoted(name)
+            ));
+        }
+        if self.credentials.section(&format!("profile {name}")).is_some() {
+            return error
+                .with_fix(format_args!("in the credentials file, write [profile {name}] as [{name}]"));
+        }
+        let create = format!("create it: aws configure --profile {}", quoted(name));
+        error.with_fix(if others.is_empty() {
+            create
+        } else {
+            format!("set {named_by} to one of those, or {create}")
+        })
+    }
+}
+
+impl<'a> Profile<'a> {
+    pub(super) fn has(self, key: &str) -> bool {
+        self.raw(key).is_some()
+    }
+
+    pub(super) fn raw(self, key: &str) -> Option<&'a str> {
+        self.holder_of(key)?.raw(key)
+    }
+
+    /// A value of one line. An empty one counts as absent.
+    pub(super) fn text(self, key: &str) -> Result<Option<&'a str>> {
+        self.holder_of(key).map_or(Ok(None), |section| section.text(key))
+    }
+
+    pub(super) fn required(self, key: &str) -> Result<&'a str> {
+        self.text(key)?.ok_or_else(|| Error::new(format_args!("`{key}` is missing or empty")))
+    }
+
+    /// The option that makes an `aws` command use this profile.
+    pub(super) fn option(self) -> String {
+        format!("--profile {}", quoted(self.name))
+    }
+
+    fn holder_of(self, key: &str) -> Option<Section<'a>> {
+        [self.in_credentials, self.in_config].into_iter().flatten().find(|section| section.raw(key).is_some())
+    }
+}
+
+impl fmt::Display for Profile<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the AWS profile {}", self.name)
+    }
+}
+
+fn split_header(header: &str) -> Option<[String; 3]> {
+    if header == DEFAULT {
+        return Some(["profile", DEFAULT, header].map(str::to_owned));
+    }
+    let [kind, name] = shlex::split(header)?.try_into().ok()?;
+    header.starts_with(&kind).then(|| [kind, name, header.to_owned()])
+}
+
+fn quoted(name: &str) -> String {
+    shlex::try_quote(name).map_or_else(|_| "NAME".to_owned(), String::from)
+}
+
+fn warn_of_two_names(environment: &Environment) {
+    if let [Some(used), Some(other)] = PROFILE_VARIABLES.map(|name| environment.get(name))
+        && used != other
+    {
+        tracing::warn!(
+            "using AWS_PROFILE ({used:?}), where botocore would use AWS_DEFAULT_PROFILE ({other:?})"
+        );
+    }
+}
+
+/// A file that is not there has no sections.
+pub(super) async fn read_ini(request: &SubjectRequest, path: Option<&Path>) -> Result<Ini> {
+    let Some(path) = path else { return Ok(Ini::default()) };
+    let Some(text) = read_settled(request, path).await? else { return Ok(Ini::default()) };
+    Ini::parse(text.expose()).map_err(|error| error.context(path.display()))
+}
+
+/// Taking a file for empty while it is being rewritten would select the next source's identity.
+async fn read_settled(request: &SubjectRequest, path: &Path) -> Result<Option<Secret>> {
+    let inspect = |path: PathBuf| request.blocking(move || path.metadata().ok());
+    if inspect(path.into()).await?.is_none_or(|found| found.is_dir()) {
+        return Ok(None);
+    }
+    let text = request.read_file(path).await?;
+    if !text.expose().is_empty() {
+        return Ok(Some(text));
+    }
+    let file = inspect(path.into()).await?.filter(|found| found.is_file());
+    let age = file.and_then(|file| file.modified().ok()?.elapsed().ok());
+    if age.is_some_and(|age| age < REWRITE) {
+        return request.read_filled_file(path).await.map(Some);
+    }
+    Ok(None)
+}

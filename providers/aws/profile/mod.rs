@@ -1,0 +1,200 @@
+//! Which keys a profile means: one source, and the roles to assume from there.
+
+mod legacy;
+mod login;
+mod process;
+mod role;
+mod saved;
+mod sso;
+mod sso_token;
+mod stored;
+
+use std::fmt;
+
+use role::{Role, WebIdentity};
+use sso::Sso;
+
+use super::{
+    config::{Config, Profile, Section},
+    host::HostSource,
+    imds::Imds,
+    keys::{Identity, Keys},
+    region::Region,
+    settings::Settings,
+    sts::Sts,
+};
+use crate::{Environment, Error, SubjectRequest, providers::Result};
+
+/// Each is a call to STS, and all must fit in one deadline.
+const MOST_ROLES: usize = 32;
+/// Each of these does nothing without another key.
+const COMPANION_KEYS: [&str; 6] =
+    [stored::SECRET_KEY, "role_arn", "source_profile", "credential_source", "sso_session", "sso_start_url"];
+
+pub(super) struct Plan<'a> {
+    config: &'a Config,
+    origin: String,
+    base: Base<'a>,
+    /// The source profile that `base` is from, unless it is from the chosen one.
+    base_profile: Option<Profile<'a>>,
+    /// The last to be assumed comes first.
+    roles: Vec<Role<'a>>,
+}
+
+enum Base<'a> {
+    Host(HostSource),
+    Keys(Keys),
+    WebIdentity(WebIdentity),
+    Sso(Sso<'a>),
+    Login(Profile<'a>),
+    Process(&'a str),
+}
+
+impl<'a> Plan<'a> {
+    /// `None` if no file has credentials, and no variable names a web identity token.
+    pub(super) async fn choose(config: &'a Config, request: &SubjectRequest) -> Result<Option<Self>> {
+        let profile = config.chosen();
+        let plan = |origin, base| Self { config, origin, base, base_profile: None, roles: Vec::new() };
+        if assumes_a_role(profile) {
+            return Self::of_roles(config, profile).map(Some).map_err(|error| error.context(profile));
+        }
+        let environment = request.environment();
+        let origin = match environment.get(role::TOKEN_FILE) {
+            Some(_) => "AWS web identity (IRSA)".to_owned(),
+            None => profile.to_string(),
+        };
+        if let Some(base) = Base::of(config, profile, environment).map_err(|error| error.context(&origin))? {
+            return Ok(Some(plan(origin, base)));
+        }
+        if let Some(key) = COMPANION_KEYS.into_iter().find(|key| profile.has(key)) {
+            tracing::warn!(
+                "the AWS profile {:?} has `{key}` but no whole credentials, and is passed over",
+                profile.name
+            );
+        }
+        let legacy = legacy::keys(request, &config.paths).await?;
+        Ok(legacy.map(|(path, keys)| plan(format!("AWS keys in {}", path.display()), Base::Keys(keys))))
+    }
+
+    /// Follows `source_profile` until a profile has credentials of another kind.
+    fn of_roles(config: &'a Config, chosen: Profile<'a>) -> Result<Self> {
+        let (mut profile, mut roles) = (chosen, Vec::<Role<'a>>::new());
+        let (base, base_profile) = loop {
+            let within =
+                |error: Error| if profile.name == chosen.name { error } else { in_source(error, profile) };
+            roles.push(Role::of(profile).map_err(within)?);
+            let source = match RoleSource::of(config, profile).map_err(within)? {
+                RoleSource::Host(host) => break (Base::Host(host), None),
+                RoleSource::Profile(source) => source,
+            };
+            let is_itself = source.name == profile.name;
+            if !is_itself && roles.iter().any(|role| role.profile.name == source.name) {
+                let names: Vec<_> = roles.iter().map(|role| role.profile.name).chain([source.name]).collect();
+                return Err(Error::new(format_args!(
+                    "`source_profile` goes in a circle: {}",
+                    names.join(", ")
+                )));
+            }
+            if is_itself || has_stored_keys(source) || !assumes_a_role(source) {
+                // The variables of web identity speak only of the chosen profile.
+                let base = Base::of(config, source, &Environment::empty())
+                    .and_then(|base| base.ok_or_else(|| Error::new("it has no credentials of its own")));
+                break (base.map_err(|error| in_source(error, source))?, Some(source));
+            }
+            if roles.len() == MOST_ROLES {
+                return Err(Error::new(format_args!(
+                    "it is past the limit of {MOST_ROLES} roles in a chain"
+                )));
+            }
+            profile = source;
+        };
+        Ok(Self { config, origin: chosen.to_string(), base, base_profile, roles })
+    }
+
+    pub(super) async fn identity(
+        &self,
+        settings: &Settings<'_>,
+        region: &Region,
+        imds: &mut Imds<'_>,
+    ) -> Result<Identity> {
+        let (request, paths, sts) = (settings.request, &self.config.paths, Sts { settings, region });
+        let base = match &self.base {
+            Base::Host(host) => host.identity(request, imds).await.map_err(|error| error.context(host)),
+            Base::Keys(keys) => Ok(Identity::of_keys(keys.clone())),
+            Base::WebIdentity(web_identity) => web_identity.assume(&sts).await,
+            Base::Sso(sso) => sso.identity(settings, paths).await,
+            Base::Login(profile) => login::keys(request, paths, *profile).await.map(Identity::of_keys),
+            // A program may answer with anyone's keys, so its command says nothing of the identity.
+            Base::Process(command) => process::keys(request, command).await.map(Identity::of_keys),
+        };
+        let mut identity = base.map_err(|error| self.base_profile.into_iter().fold(error, in_source))?;
+        for role in self.roles.iter().rev() {
+            identity = role.assume(&sts, &identity).await?;
+        }
+        Ok(identity)
+    }
+}
+
+impl<'a> Base<'a> {
+    /// The first of a profile's own sources, in botocore's order.
+    fn of(config: &'a Config, profile: Profile<'a>, environment: &Environment) -> Result<Option<Self>> {
+        let stored =
+            |section: Option<Section<'_>>| section.and_then(stored::keys).map(|keys| keys.map(Self::Keys));
+        if let Some(web_identity) = WebIdentity::of(profile, environment)? {
+            return Ok(Some(Self::WebIdentity(web_identity)));
+        }
+        if let Some(sso) = Sso::of(config, profile)? {
+            return Ok(Some(Self::Sso(sso)));
+        }
+        stored(profile.in_credentials)
+            .or_else(|| profile.has("login_session").then_some(Ok(Self::Login(profile))))
+            .or_else(|| profile.raw("credential_process").map(|command| Ok(Self::Process(command))))
+            .or_else(|| stored(profile.in_config))
+            .transpose()
+    }
+}
+
+/// Whose keys sign for a role.
+enum RoleSource<'a> {
+    Host(HostSource),
+    Profile(Profile<'a>),
+}
+
+impl<'a> RoleSource<'a> {
+    fn of(config: &'a Config, profile: Profile<'a>) -> Result<Self> {
+        match (profile.text("source_profile")?, profile.text("credential_source")?) {
+            (Some(name), None) => config.profile(name, "`source_profile`").map(Self::Profile),
+            (None, Some(name)) => match name.to_ascii_lowercase().as_str() {
+                "environment" => Ok(Self::Host(HostSource::Variables)),
+                "ecscontainer" => Ok(Self::Host(HostSource::Container)),
+                "ec2instancemetadata" => Ok(Self::Host(HostSource::Imds)),
+                _ => Err(Error::new(
+                    "`credential_source` must be Environment, EcsContainer or Ec2InstanceMetadata",
+                )),
+            },
+            (Some(_), Some(_)) => Err(Error::new("it has both `source_profile` and `credential_source`")
+                .with_fix("keep one of them")),
+            (None, None) => Err(Error::new(
+                "`role_arn` needs `source_profile`, `credential_source` or `web_identity_token_file` beside it",
+            )),
+        }
+    }
+}
+
+fn assumes_a_role(profile: Profile<'_>) -> bool {
+    profile.has("role_arn") && !profile.has("web_identity_token_file")
+}
+
+fn has_stored_keys(profile: Profile<'_>) -> bool {
+    profile.has(stored::KEY_ID) || profile.has(stored::SECRET_KEY)
+}
+
+fn in_source(error: Error, source: Profile<'_>) -> Error {
+    error.context(format_args!("the source profile {}", source.name))
+}
+
+impl fmt::Display for Plan<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.origin)
+    }
+}

@@ -1,0 +1,80 @@
+//! IAM Identity Center: a role's keys in return for the token of `aws sso login`.
+
+use super::sso_token::Login;
+use crate::{
+    Error,
+    http::{Method, StatusCode},
+    providers::{
+        Result,
+        aws::{
+            config::{Config, Profile},
+            keys::{self, Identity},
+            paths::Paths,
+            region::Region,
+            service::Service,
+            settings::Settings,
+        },
+    },
+};
+
+pub(super) struct Sso<'a> {
+    login: Login<'a>,
+    account: &'a str,
+    role: &'a str,
+}
+
+impl<'a> Sso<'a> {
+    /// `None` for a profile that names no account and no role, even if it has a login.
+    pub(super) fn of(config: &'a Config, profile: Profile<'a>) -> Result<Option<Self>> {
+        if !profile.has("sso_account_id") && !profile.has("sso_role_name") {
+            return Ok(None);
+        }
+        let session_name = profile.text("sso_session")?;
+        let find = |name| {
+            config.sso_session(name).ok_or_else(|| {
+                Error::new(format_args!(
+                    "`sso_session` names the section [sso-session {name}], which does not exist"
+                ))
+            })
+        };
+        let session = session_name.map(find).transpose()?;
+        let value = |key| match (session.map_or(Ok(None), |session| session.text(key))?, profile.text(key)?) {
+            (Some(shared), Some(own)) if shared != own => {
+                Err(Error::new(format_args!("it has another `{key}` than its sso-session"))
+                    .with_fix("keep one of them"))
+            }
+            (Some(shared), _) => Ok(shared),
+            (None, _) => profile.required(key),
+        };
+        let start_url = value("sso_start_url")?;
+        let login = Login {
+            profile,
+            name: session_name.unwrap_or(start_url),
+            is_renewable: session.is_some(),
+            region: Region::new(value("sso_region")?).map_err(|error| error.context("`sso_region`"))?,
+        };
+        Ok(Some(Self { login, account: value("sso_account_id")?, role: value("sso_role_name")? }))
+    }
+
+    pub(super) async fn identity(&self, settings: &Settings<'_>, paths: &Paths) -> Result<Identity> {
+        let token = self.login.token(settings, paths).await?;
+        let call = Service::SSO
+            .request(settings, &self.login.region, Method::GET, "/federation/credentials")
+            .await?;
+        let call = call
+            .query("account_id", self.account)
+            .query("role_name", self.role)
+            .secret_header("x-amz-sso_bearer_token", &token)?;
+        let keys = settings.request.send(&call).await?.json(|reply| {
+            let issued = reply.object("roleCredentials")?;
+            let issued = issued.ok_or_else(|| Error::new("`roleCredentials` is missing"))?;
+            keys::from_fields(&issued, ["accessKeyId", "secretAccessKey", "sessionToken"])
+        });
+        let keys = keys.map_err(|error| match error.status() {
+            Some(StatusCode::UNAUTHORIZED) => self.login.advise(error),
+            _ => error,
+        })?;
+        // The session is named after the user, whom only the token tells apart.
+        Ok(Identity::issued(keys, &["SSO", &call.to_string(), self.account, self.role, token.expose()]))
+    }
+}
