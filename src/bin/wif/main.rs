@@ -18,6 +18,7 @@ mod exec;
 mod folders;
 mod helper;
 mod init;
+mod log;
 mod options;
 mod program;
 mod serve;
@@ -85,23 +86,38 @@ enum Verb {
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse_from(arguments());
-    if !matches!(&cli.verb, Verb::SubjectToken(verb) if verb.needs_silence()) || cli.verbose {
-        terminal::start_logging(cli.verbose);
-    }
-    let outcome =
-        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Into::into).and_then(
-            |runtime| {
-                let outcome = runtime.block_on(run(cli.verb));
-                // A read that hangs past its deadline must not hold up the exit.
-                runtime.shutdown_background();
-                outcome
-            },
-        );
-    outcome.unwrap_or_else(|error| {
+    let code = start().unwrap_or_else(|error| {
+        #[cfg(unix)]
+        if error.is::<program::Interrupted>() {
+            signals::die_of(rustix::process::Signal::INT);
+            return ExitCode::from(130);
+        }
         terminal::error(error);
         ExitCode::FAILURE
-    })
+    });
+    log::flush();
+    code
+}
+
+fn start() -> Result<ExitCode> {
+    #[cfg(target_os = "linux")]
+    if let Some(code) = program::run_if_tethering() {
+        return Ok(code);
+    }
+    let cli = Cli::parse_from(arguments());
+    signals::listen()?;
+    #[cfg(target_os = "linux")]
+    if let Some(outcome) = program::run_if_pid_1() {
+        return outcome;
+    }
+    if !matches!(&cli.verb, Verb::SubjectToken(verb) if verb.needs_silence()) || cli.verbose {
+        log::start(cli.verbose);
+    }
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(run(cli.verb));
+    // Drops every task, and so ends their children. A user's provider may have left a thread hanging.
+    runtime.shutdown_background();
+    outcome
 }
 
 async fn run(verb: Verb) -> Result<ExitCode> {

@@ -8,10 +8,8 @@ use std::{
 
 use anstyle::{AnsiColor, Style};
 use gcp_wif::SIZE_LIMIT;
-use tracing::Level;
-use tracing_subscriber::{filter::Targets, fmt, prelude::*};
 
-use crate::Result;
+use crate::{Result, log};
 
 pub(crate) const GOOD: Style = AnsiColor::Green.on_default().bold();
 pub(crate) const BAD: Style = AnsiColor::Red.on_default().bold();
@@ -20,16 +18,18 @@ pub(crate) const STRONG: Style = Style::new().bold();
 pub(crate) const FAINT: Style = Style::new().dimmed();
 
 pub(crate) fn print(result: impl Display) -> Result {
+    log::flush();
     writeln!(io::stdout().lock(), "{result}").map_err(cannot_write)
 }
 
 /// Styles are kept only on a terminal, and not under `NO_COLOR`.
 pub(crate) fn print_styled(result: impl Display) -> Result {
+    log::flush();
     writeln!(anstream::stdout().lock(), "{result}").map_err(cannot_write)
 }
 
 pub(crate) fn note(text: impl Display) {
-    writeln!(anstream::stderr(), "{text}").ok();
+    log::write(format!("{text}\n").into());
 }
 
 pub(crate) fn warn(text: impl Display) {
@@ -46,17 +46,10 @@ pub(crate) fn read_input() -> Result<Vec<u8>> {
         .take(SIZE_LIMIT as u64 + 1)
         .read_to_end(&mut input)
         .map_err(|cause| format!("cannot read standard input: {cause}"))?;
-    match input.len() > SIZE_LIMIT {
-        true => Err(format!("standard input is larger than the limit of {} MiB", SIZE_LIMIT >> 20).into()),
-        false => Ok(input),
+    if input.len() > SIZE_LIMIT {
+        return Err(format!("standard input is larger than the limit of {} MiB", SIZE_LIMIT >> 20).into());
     }
-}
-
-/// Only our own events: other crates log whole requests.
-pub(crate) fn start_logging(verbose: bool) {
-    let ours = Targets::new().with_target("gcp_wif", if verbose { Level::DEBUG } else { Level::WARN });
-    let lines = fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
-    tracing::subscriber::set_global_default(tracing_subscriber::registry().with(lines).with(ours)).ok();
+    Ok(input)
 }
 
 pub(crate) fn epoch(time: SystemTime) -> u64 {

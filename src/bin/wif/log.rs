@@ -1,0 +1,98 @@
+//! Standard error, written by a thread of its own: a pipe that nobody reads must stop nothing.
+
+use std::{
+    collections::VecDeque,
+    io::{self, Write},
+    sync::{Condvar, Mutex, MutexGuard, OnceLock, PoisonError},
+    time::{Duration, Instant},
+};
+
+use tracing::Level;
+use tracing_subscriber::{filter::Targets, fmt, prelude::*};
+
+const MOST_WAITING: usize = 1000;
+/// A reader that has taken nothing for this long is not waited for.
+const STALLED: Duration = Duration::from_secs(1);
+
+static QUEUE: Mutex<Queue> = Mutex::new(Queue { waiting: VecDeque::new(), lost: 0, busy_since: None });
+static CHANGED: Condvar = Condvar::new();
+
+struct Queue {
+    waiting: VecDeque<Vec<u8>>,
+    lost: u64,
+    /// Since when the writer has had the entry that it is on; `None` when all are written.
+    busy_since: Option<Instant>,
+}
+
+/// Only our own events: other crates log whole requests.
+pub(crate) fn start(verbose: bool) {
+    let ours = Targets::new().with_target("gcp_wif", if verbose { Level::DEBUG } else { Level::WARN });
+    let lines = fmt::layer().with_writer(|| Entries).with_target(false).log_internal_errors(false);
+    tracing::subscriber::set_global_default(tracing_subscriber::registry().with(lines).with(ours)).ok();
+}
+
+/// Never waits. An entry that finds the queue full is counted, and lost.
+pub(crate) fn write(entry: Vec<u8>) {
+    static HAS_WRITER: OnceLock<bool> = OnceLock::new();
+    if !HAS_WRITER.get_or_init(|| std::thread::Builder::new().spawn(write_for_ever).is_ok()) {
+        anstream::stderr().write_all(&entry).ok();
+        return;
+    }
+    let mut queue = queue();
+    if queue.waiting.len() >= MOST_WAITING {
+        queue.lost += 1;
+        return;
+    }
+    queue.waiting.push_back(entry);
+    queue.busy_since.get_or_insert_with(Instant::now);
+    CHANGED.notify_all();
+}
+
+/// Waits until all is written, or the reader has stalled.
+pub(crate) fn flush() {
+    let mut queue = queue();
+    while let Some(patience) = queue.busy_since.and_then(|since| STALLED.checked_sub(since.elapsed())) {
+        queue = CHANGED.wait_timeout(queue, patience).unwrap_or_else(PoisonError::into_inner).0;
+    }
+}
+
+fn write_for_ever() {
+    loop {
+        let entry = next_entry();
+        anstream::stderr().write_all(&entry).ok();
+    }
+}
+
+fn next_entry() -> Vec<u8> {
+    let mut queue = queue();
+    loop {
+        let entry = queue.waiting.pop_front().or_else(|| {
+            let lost = std::mem::take(&mut queue.lost);
+            (lost > 0).then(|| format!("warning: {lost} messages were lost, as nobody read them\n").into())
+        });
+        queue.busy_since = entry.as_ref().map(|_| Instant::now());
+        CHANGED.notify_all();
+        match entry {
+            Some(entry) => return entry,
+            None => queue = CHANGED.wait(queue).unwrap_or_else(PoisonError::into_inner),
+        }
+    }
+}
+
+fn queue() -> MutexGuard<'static, Queue> {
+    QUEUE.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// The formatter hands over each event in one piece.
+struct Entries;
+
+impl Write for Entries {
+    fn write(&mut self, entry: &[u8]) -> io::Result<usize> {
+        write(entry.to_vec());
+        Ok(entry.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,181 @@
+//! Nothing that `wif` starts outlives it, and nothing that blocks keeps it alive.
+
+use std::{
+    fs::File,
+    io::{Read, Write},
+    os::unix::process::ExitStatusExt,
+    process::Stdio,
+};
+
+use gcp_wif::emulator::{Fault, Service};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::json;
+
+use crate::support::{Running, World, assert_says, client, next_line, run};
+
+const WIF: &str = env!("CARGO_BIN_EXE_wif");
+
+fn ready() -> World {
+    let mut world = World::new();
+    world.adopt(&world.oidc());
+    world
+}
+
+fn signal(running: &Running, signal: Signal) {
+    kill_process(Pid::from_child(&running.0), signal).unwrap();
+}
+
+/// A source that starts a grandchild and hangs. The pipe `alive` ends when the last of them has.
+fn with_stuck_source() -> World {
+    let mut world = World::new();
+    rustix::fs::mkfifoat(rustix::fs::CWD, world.path("alive"), 0o600.into()).unwrap();
+    let command = world.script("stuck", "exec > ~/alive; sh -c 'echo started; exec sleep 300'; exit 1");
+    world.adopt(&world.source(json!({"executable": {"command": command, "timeout_millis": 120_000}})));
+    world.set("GOOGLE_EXTERNAL_ACCOUNT_ALLOW_EXECUTABLES", "1");
+    world
+}
+
+fn started(world: &World) -> File {
+    let mut alive = File::open(world.path("alive")).unwrap();
+    assert_eq!(next_line(&mut alive), "started");
+    alive
+}
+
+/// A process that outlived `wif` would keep the pipe open, and the test waiting.
+fn assert_all_gone(mut pipe: impl Read) {
+    assert_eq!(pipe.read(&mut [0]).unwrap(), 0);
+}
+
+/// Starts with no signal ignored, whatever the test runner was given.
+fn start(world: &World, arguments: &[&str]) -> Running {
+    let mut command = world.command("env");
+    command.args(["--default-signal", WIF]).args(arguments).stdout(Stdio::piped()).stderr(Stdio::null());
+    Running(command.spawn().unwrap())
+}
+
+#[test]
+fn a_time_out_ends_all_that_a_source_started() {
+    let world = with_stuck_source();
+    let mut running = start(&world, &["token", "--timeout", "3"]);
+    assert_all_gone(started(&world));
+    assert_eq!(running.0.wait().unwrap().code(), Some(1));
+}
+
+#[test]
+fn so_does_any_signal_to_any_verb() {
+    let serve = ["serve", "--listen", "127.0.0.1:0"];
+    for (verb, sent, is_clean_stop) in [
+        (&["token"][..], Signal::TERM, false),
+        (&["doctor"], Signal::INT, false),
+        (&["subject-token"], Signal::USR1, false),
+        (&serve, Signal::HUP, false),
+        (&serve, Signal::TERM, true),
+    ] {
+        let world = with_stuck_source();
+        let mut running = start(&world, verb);
+        let alive = started(&world);
+        signal(&running, sent);
+        let status = running.0.wait().unwrap();
+        assert_eq!(
+            (status.success(), status.signal()),
+            (is_clean_stop, (!is_clean_stop).then_some(sent.as_raw()))
+        );
+        assert_all_gone(alive);
+    }
+}
+
+#[test]
+fn exec_dies_of_sigint_with_its_program_and_takes_it_along_when_killed() {
+    let world = ready();
+    for (sent, code, died_of) in
+        [(Signal::INT, None, Some(2)), (Signal::TERM, Some(143), None), (Signal::KILL, None, Some(9))]
+    {
+        let mut running = start(&world, &["exec", "--", "sh", "-c", "echo started; exec sleep 300"]);
+        let mut output = running.0.stdout.take().unwrap();
+        assert_eq!(next_line(&mut output), "started");
+        signal(&running, sent);
+        let status = running.0.wait().unwrap();
+        assert_eq!((status.code(), status.signal()), (code, died_of));
+        assert_all_gone(output);
+    }
+}
+
+#[test]
+fn ignored_signals_reach_the_program_as_they_were_but_for_sigchld() {
+    let world = ready();
+    let mut command = world.command("env");
+    command.args(["--ignore-signal=CHLD,HUP", WIF, "exec", "--", "sh", "-c", "kill -HUP $$ $PPID; exit 42"]);
+    assert_eq!(run(&mut command, "").code, Some(42));
+}
+
+/// Runs a script under a new terminal, and gives the other end of that.
+fn on_a_terminal(world: &World, script: &str) -> (Running, File) {
+    use rustix::pty::{OpenptFlags, openpt, ptsname, unlockpt};
+    let keyboard = openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
+    unlockpt(&keyboard).unwrap();
+    let name = ptsname(&keyboard, []).unwrap().into_string().unwrap();
+    let mut command = world.command("setsid");
+    command.args(["env", "--default-signal", "sh", "-c", &format!("exec 0<> {name}; exec {script}")]);
+    (Running(command.stdout(Stdio::piped()).spawn().unwrap()), keyboard.into())
+}
+
+#[test]
+fn a_source_may_ask_at_the_terminal_and_still_leaves_nothing() {
+    let mut world = with_stuck_source();
+    let (_running, _keyboard) = on_a_terminal(&world, &format!("{WIF} token --timeout 3 2> /dev/null"));
+    assert_all_gone(started(&world));
+
+    let reply = r#"{"version": 1, "success": true, "token_type": "jwt", "id_token": "%s"}"#;
+    let command = world.script("asks", &format!("read code < /dev/tty; printf '{reply}' $code"));
+    world.adopt(&world.source(json!({"executable": {"command": command}})));
+    let (mut running, mut keyboard) = on_a_terminal(&world, &format!("{WIF} subject-token"));
+    keyboard.write_all(b"a.b.c\n").unwrap();
+    assert_eq!(next_line(running.0.stdout.as_mut().unwrap()), "a.b.c");
+}
+
+#[test]
+fn a_program_reads_the_terminal_and_gets_a_sigint_from_there_or_from_kill() {
+    let world = ready();
+    let program =
+        world.script("program", "trap 'echo int' INT; read line; echo $line; while :; do sleep 0.05; done");
+    let (mut running, mut keyboard) = on_a_terminal(&world, &format!("{WIF} exec -- {program}"));
+    let mut output = running.0.stdout.take().unwrap();
+    keyboard.write_all(b"typed\n").unwrap();
+    assert_eq!(next_line(&mut output), "typed");
+    keyboard.write_all(b"\x03").unwrap();
+    assert_eq!(next_line(&mut output), "int");
+    signal(&running, Signal::INT);
+    assert_eq!(next_line(&mut output), "int");
+}
+
+#[tokio::test]
+async fn a_log_that_nobody_reads_stops_nothing() {
+    let mut world = ready();
+    world.adopt(&world.oidc_without_account());
+    let (mut running, address) = world.serve(&["-v"]);
+    // Each logs a few hundred bytes, and a pipe holds 64 KiB.
+    let client = client();
+    for scope in 0..400 {
+        world.cloud.inject(Service::Sts, Fault::Status(400));
+        let url = format!(
+            "http://{address}/computeMetadata/v1/instance/service-accounts/default/token?scopes={scope}"
+        );
+        client.get(url).header("metadata-flavor", "Google").send().await.unwrap();
+    }
+    signal(&running, Signal::TERM);
+    assert!(running.0.wait().unwrap().success());
+    assert_says(std::io::read_to_string(running.0.stderr.take().unwrap()).unwrap(), "DEBUG");
+}
+
+#[tokio::test]
+async fn idle_callers_leave_descriptors_for_fetching() {
+    let world = ready();
+    let mut command = world.command("sh");
+    command.args(["-c", &format!("ulimit -n 64; exec {WIF} serve --listen 127.0.0.1:0")]);
+    let mut running = Running(command.stderr(Stdio::piped()).spawn().unwrap());
+    let address = next_line(running.0.stderr.as_mut().unwrap()).replace("listening on ", "");
+    let _idle: Vec<_> = (0..200).map(|_| std::net::TcpStream::connect(&address).unwrap()).collect();
+    let url =
+        format!("http://{address}/computeMetadata/v1/instance/service-accounts/default/token?scopes=new");
+    assert_eq!(client().get(url).header("metadata-flavor", "Google").send().await.unwrap().status(), 200);
+}
