@@ -7,6 +7,21 @@ use std::{
 
 use http::{HeaderMap, header::HOST, uri::Authority};
 
+#[cfg(target_os = "linux")]
+pub(super) use super::peer::Owners;
+
+/// Only Linux can be asked who owns a socket.
+#[cfg(not(target_os = "linux"))]
+#[derive(Clone, Copy)]
+pub(super) struct Owners;
+
+#[cfg(not(target_os = "linux"))]
+impl Owners {
+    pub(super) fn probe(_listener: SocketAddr) -> Self {
+        Self
+    }
+}
+
 /// Names that no stranger's DNS can point at this machine.
 const LOCAL_NAMES: [&str; 3] = ["localhost", "metadata.google.internal", "169.254.169.254"];
 
@@ -32,18 +47,23 @@ impl Admission {
         Err(io::Error::new(io::ErrorKind::InvalidInput, problem))
     }
 
+    /// A verdict for each connection, given as the caller's address and ours.
     #[cfg(target_os = "linux")]
-    pub(super) fn check_peer(&self, peer: SocketAddr, local: SocketAddr) -> Verdict {
-        self.check_owner(
-            super::peer::owner(peer, local).map_err(|_| "the caller's user cannot be looked up")?,
-            peer,
-            rustix::process::geteuid().as_raw(),
-        )
+    pub(super) async fn check_peers(
+        &self,
+        owners: Owners,
+        ends: Vec<(SocketAddr, SocketAddr)>,
+    ) -> Vec<Verdict> {
+        let Ok(found) = owners.of(ends.clone()).await else {
+            return vec![Err("the caller's user cannot be looked up"); ends.len()];
+        };
+        let own_uid = rustix::process::geteuid().as_raw();
+        found.into_iter().zip(ends).map(|(owner, (peer, _))| self.check_owner(owner, peer, own_uid)).collect()
     }
 
     #[cfg(not(target_os = "linux"))]
-    pub(super) fn check_peer(&self, _peer: SocketAddr, _local: SocketAddr) -> Verdict {
-        Ok(())
+    pub(super) async fn check_peers(&self, _: Owners, ends: Vec<(SocketAddr, SocketAddr)>) -> Vec<Verdict> {
+        vec![Ok(()); ends.len()]
     }
 
     /// A local user is judged as such even when they come in through the outside address.
@@ -70,15 +90,11 @@ impl Admission {
             .trim_matches(['[', ']'])
             .parse::<IpAddr>()
             .is_ok_and(|ip| ip.is_loopback() || ip == local.to_canonical());
-        match is_own_address
-            || LOCAL_NAMES
-                .into_iter()
-                .chain(self.names.iter().map(String::as_str))
-                .any(|name| name.eq_ignore_ascii_case(host))
-        {
-            true => Ok(()),
-            false => Err("the Host header names another server: see --server-name"),
+        let mut names = LOCAL_NAMES.into_iter().chain(self.names.iter().map(String::as_str));
+        if !is_own_address && !names.any(|name| name.eq_ignore_ascii_case(host)) {
+            return Err("the Host header names another server: see --server-name");
         }
+        Ok(())
     }
 }
 

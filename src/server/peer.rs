@@ -2,11 +2,15 @@
 //! kernel's socket table is asked.
 
 use std::{
-    fs, io,
+    collections::HashMap,
+    fs::File,
+    io::{self, BufRead, BufReader},
     net::{IpAddr, SocketAddr},
 };
 
 use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, netlink};
+
+use crate::offload;
 
 const SOCK_DIAG_BY_FAMILY: u16 = 20;
 const NLMSG_ERROR: u16 = 2;
@@ -14,19 +18,59 @@ const NLM_F_REQUEST: u16 = 1;
 const IPPROTO_TCP: u8 = 6;
 const TCP_LISTEN: u8 = 10;
 
-/// `None` if no open socket on this machine is that end.
-pub(super) fn owner(peer: SocketAddr, local: SocketAddr) -> io::Result<Option<u32>> {
-    let [peer, local] =
-        [peer, local].map(|address| SocketAddr::new(address.ip().to_canonical(), address.port()));
-    // Netlink finds one socket at once. Sandboxes that lack it still have the table as text.
-    match from_netlink(peer, local) {
-        Ok(Some(uid)) => Ok(Some(uid)),
-        _ => from_proc(peer, local),
+/// A connection's two ends: the caller's, then ours.
+pub(super) type Ends = (SocketAddr, SocketAddr);
+
+/// How this kernel can be asked.
+#[derive(Clone, Copy)]
+pub(super) enum Owners {
+    /// Finds one socket at once, however many there are.
+    Netlink,
+    /// For sandboxes that lack netlink. Reading it is slow, so one reading serves many callers.
+    Table,
+}
+
+struct Socket {
+    owner: u32,
+    is_listener: bool,
+    /// A closed socket lingers, and shows as root's.
+    is_open: bool,
+}
+
+impl Owners {
+    /// "No such socket" is also the answer of a kernel without the module, so we ask for our own.
+    pub(super) fn probe(listener: SocketAddr) -> Self {
+        let anyone = SocketAddr::new(listener.ip(), 0);
+        match from_netlink(canonical((listener, anyone))) {
+            Ok(Some(_)) => Self::Netlink,
+            _ => Self::Table,
+        }
+    }
+
+    /// For each, `None` if no open socket on this machine is the caller's end.
+    pub(super) async fn of(self, connections: Vec<Ends>) -> io::Result<Vec<Option<u32>>> {
+        let connections: Vec<_> = connections.into_iter().map(canonical).collect();
+        match self {
+            Self::Netlink => connections.into_iter().map(owner_by_netlink).collect(),
+            Self::Table => offload::run("/proc/net/tcp", move || from_table(&connections))
+                .await
+                .map_err(io::Error::other)?,
+        }
     }
 }
 
+fn canonical((peer, local): Ends) -> Ends {
+    [peer, local].map(|address| SocketAddr::new(address.ip().to_canonical(), address.port())).into()
+}
+
+fn owner_by_netlink(ends: Ends) -> io::Result<Option<u32>> {
+    // With no match the kernel offers a listener on that port.
+    let socket = from_netlink(ends)?.filter(|socket| socket.is_open && !socket.is_listener);
+    Ok(socket.map(|socket| socket.owner))
+}
+
 /// One exact look-up, as sock_diag(7) lays it out.
-fn from_netlink(peer: SocketAddr, local: SocketAddr) -> io::Result<Option<u32>> {
+fn from_netlink((peer, local): Ends) -> io::Result<Option<Socket>> {
     let family = if peer.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
     let padded =
         |address: SocketAddr| octets(address.ip()).into_iter().chain([0; 12]).take(16).collect::<Vec<_>>();
@@ -57,37 +101,48 @@ fn from_netlink(peer: SocketAddr, local: SocketAddr) -> io::Result<Option<u32>> 
     if u16::from_ne_bytes([reply[4], reply[5]]) == NLMSG_ERROR {
         return Ok(None);
     }
-    let uid = u32::from_ne_bytes([reply[80], reply[81], reply[82], reply[83]]);
-    // With no match the kernel offers a listener on that port. A closed socket has no inode, and shows as root's.
-    Ok((reply[17] != TCP_LISTEN && reply[84..88] != [0; 4]).then_some(uid))
+    Ok(Some(Socket {
+        owner: u32::from_ne_bytes([reply[80], reply[81], reply[82], reply[83]]),
+        is_listener: reply[17] == TCP_LISTEN,
+        is_open: reply[84..88] != [0; 4],
+    }))
 }
 
-fn from_proc(peer: SocketAddr, local: SocketAddr) -> io::Result<Option<u32>> {
-    let mapped = |address: SocketAddr| match address.ip() {
+fn from_table(connections: &[Ends]) -> io::Result<Vec<Option<u32>>> {
+    let mut wanted = HashMap::new();
+    for (index, &(peer, local)) in connections.iter().enumerate() {
+        wanted.insert([peer, local].map(as_in_table).join(" "), index);
+        // Java reaches IPv4 addresses from IPv6 sockets.
+        wanted.insert([peer, local].map(mapped).map(as_in_table).join(" "), index);
+    }
+    let mut owners = vec![None; connections.len()];
+    for table in [Some(File::open("/proc/net/tcp")?), File::open("/proc/net/tcp6").ok()].into_iter().flatten()
+    {
+        for line in BufReader::new(table).lines() {
+            if let [_, from, to, _, _, _, _, uid, _, inode, ..] =
+                line?.split_whitespace().collect::<Vec<_>>()[..]
+                && inode != "0"
+                && let Some(owner) =
+                    wanted.get(&format!("{from} {to}")).and_then(|&index| owners.get_mut(index))
+            {
+                *owner = uid.parse().ok();
+            }
+        }
+    }
+    Ok(owners)
+}
+
+fn mapped(address: SocketAddr) -> SocketAddr {
+    match address.ip() {
         IpAddr::V4(ip) => SocketAddr::new(ip.to_ipv6_mapped().into(), address.port()),
         IpAddr::V6(_) => address,
-    };
-    let in_v4 = find(&fs::read_to_string("/proc/net/tcp")?, peer, local);
-    // Java reaches IPv4 addresses from IPv6 sockets.
-    Ok(in_v4.or_else(|| find(&fs::read_to_string("/proc/net/tcp6").ok()?, mapped(peer), mapped(local))))
+    }
 }
 
-fn find(table: &str, peer: SocketAddr, local: SocketAddr) -> Option<u32> {
-    let [peer, local] = [peer, local].map(|address| {
-        let words: String = octets(address.ip())
-            .as_chunks()
-            .0
-            .iter()
-            .map(|word| format!("{:08X}", u32::from_ne_bytes(*word)))
-            .collect();
-        format!("{words}:{:04X}", address.port())
-    });
-    table.lines().find_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [_, from, to, _, _, _, _, uid, _, inode, ..] if from == peer && to == local && inode != "0" => {
-            uid.parse().ok()
-        }
-        _ => None,
-    })
+fn as_in_table(address: SocketAddr) -> String {
+    let octets = octets(address.ip());
+    let words = octets.as_chunks().0.iter().map(|word| format!("{:08X}", u32::from_ne_bytes(*word)));
+    format!("{}:{:04X}", words.collect::<String>(), address.port())
 }
 
 fn octets(ip: IpAddr) -> Vec<u8> {
@@ -103,17 +158,21 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn finds_the_owner_of_an_open_socket_only() {
+    #[tokio::test]
+    async fn finds_the_owner_of_an_open_socket_only() {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let local = listener.local_addr().unwrap();
-        let client = TcpStream::connect(local).unwrap();
-        let (_accepted, peer) = listener.accept().unwrap();
         let me = Some(rustix::process::geteuid().as_raw());
-        assert_eq!((owner(peer, local).unwrap(), from_proc(peer, local).unwrap()), (me, me));
-
-        drop(client);
-        assert_eq!(owner(peer, local).unwrap(), None);
-        assert_eq!(owner(local, "127.0.0.1:1".parse().unwrap()).unwrap(), None, "a listener is no peer");
+        // The second is how Java connects. Not every machine has IPv6.
+        for target in [local, mapped(local)] {
+            for owners in [Owners::probe(local), Owners::Table] {
+                let Ok(client) = TcpStream::connect(target) else { continue };
+                let (_accepted, peer) = listener.accept().unwrap();
+                let as_listener = (local, "127.0.0.1:1".parse().unwrap());
+                assert_eq!(owners.of(vec![(peer, local), as_listener]).await.unwrap(), [me, None]);
+                drop(client);
+                assert_eq!(owners.of(vec![(peer, local)]).await.unwrap(), [None]);
+            }
+        }
     }
 }

@@ -1,21 +1,23 @@
 //! Connections: bounded in number, size and idle time.
 
-use std::{collections::VecDeque, convert::Infallible, fmt, io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{convert::Infallible, fmt, io, net::SocketAddr, sync::Arc, time::Duration};
 
+use futures_util::FutureExt;
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{
     net::{TcpListener, TcpSocket, TcpStream},
     sync::watch,
-    task::AbortHandle,
 };
 
-use super::{Admission, Routes, admission::Verdict};
+use super::{
+    admission::{Admission, Owners, Verdict},
+    routes::Routes,
+};
+use pool::{Activity, Pools};
 
-/// Leaves room for our own requests under the usual limit of 1,024 descriptors.
-const MOST_ADMITTED: usize = 512;
-/// Other users and monitoring have a pool of their own, so they cannot crowd out the served.
-const MOST_STRANGERS: usize = 64;
+mod pool;
+
 const LARGEST_REQUEST: usize = 16 << 10;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -50,44 +52,66 @@ impl ListeningServer {
     /// Serves until `stop` ends, then gives requests under way 5 s to finish.
     pub async fn run(self, stop: impl Future<Output = ()>) {
         let (stopping, stop_signal) = watch::channel(());
-        let (mut admitted, mut strangers) = (Pool::new(MOST_ADMITTED), Pool::new(MOST_STRANGERS));
-        let accepting = async {
-            loop {
-                match self
-                    .listener
-                    .accept()
-                    .await
-                    .and_then(|(stream, peer)| Ok((stream.local_addr()?, peer, stream)))
-                {
-                    Ok((local, peer, stream)) => {
-                        let verdict = self.admission.check_peer(peer, local);
-                        let connection = Connection {
-                            admission: self.admission.clone(),
-                            routes: self.routes.clone(),
-                            local,
-                            verdict,
-                        };
-                        let pool = if verdict.is_ok() { &mut admitted } else { &mut strangers };
-                        pool.add(tokio::spawn(connection.serve(stream, stop_signal.clone())).abort_handle());
-                        // Lets an evicted connection close before the next is taken.
-                        tokio::task::yield_now().await;
-                    }
-                    // Out of descriptors, most likely. Spinning would not bring any back.
-                    Err(cause) => {
-                        tracing::warn!(%cause, "cannot accept a connection");
-                        tokio::time::sleep(Duration::from_millis(100)).await;
-                    }
-                }
-            }
-        };
+        let mut pools = Pools::within_descriptor_limit();
         tokio::select! {
             () = stop => {}
-            () = accepting => {}
+            never = self.accept_for_ever(&mut pools, &stop_signal) => match never {},
         }
         drop((self.listener, stop_signal));
         stopping.send_replace(());
         tokio::time::timeout(STOP_TIMEOUT, stopping.closed()).await.ok();
     }
+
+    async fn accept_for_ever(&self, pools: &mut Pools, stop: &watch::Receiver<()>) -> Infallible {
+        let owners = Owners::probe(self.address);
+        loop {
+            let arrivals = self.arrivals(pools.at_once).await;
+            let ends = arrivals.iter().map(|arrival| (arrival.peer, arrival.local)).collect();
+            let verdicts = self.admission.check_peers(owners, ends).await;
+            for (Arrival { stream, local, .. }, verdict) in arrivals.into_iter().zip(verdicts) {
+                let activity = Activity::default();
+                let connection = Connection {
+                    admission: self.admission.clone(),
+                    routes: self.routes.clone(),
+                    activity: activity.clone(),
+                    local,
+                    verdict,
+                };
+                let pool = if verdict.is_ok() { &mut pools.admitted } else { &mut pools.strangers };
+                pool.add(tokio::spawn(connection.serve(stream, stop.clone())).abort_handle(), activity);
+            }
+            // Lets evicted connections close before more are taken.
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// The next caller, and those who are waiting behind it.
+    async fn arrivals(&self, most: usize) -> Vec<Arrival> {
+        loop {
+            match self.accept().await {
+                Ok(first) => {
+                    let others = std::iter::from_fn(|| self.accept().now_or_never()?.ok());
+                    return [first].into_iter().chain(others).take(most).collect();
+                }
+                // Out of descriptors, most likely. Spinning would not bring any back.
+                Err(cause) => {
+                    tracing::warn!(%cause, "cannot accept a connection");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+    }
+
+    async fn accept(&self) -> io::Result<Arrival> {
+        let (stream, peer) = self.listener.accept().await?;
+        Ok(Arrival { local: stream.local_addr()?, peer, stream })
+    }
+}
+
+struct Arrival {
+    stream: TcpStream,
+    peer: SocketAddr,
+    local: SocketAddr,
 }
 
 impl fmt::Debug for ListeningServer {
@@ -99,6 +123,7 @@ impl fmt::Debug for ListeningServer {
 struct Connection {
     admission: Arc<Admission>,
     routes: Arc<Routes>,
+    activity: Activity,
     local: SocketAddr,
     verdict: Verdict,
 }
@@ -108,6 +133,7 @@ impl Connection {
         stream.set_nodelay(true).ok();
         let this = &self;
         let service = service_fn(|request: http::Request<_>| async move {
+            let _busy = this.activity.begin();
             let verdict =
                 this.verdict.and_then(|()| this.admission.check_headers(request.headers(), this.local.ip()));
             Ok::<_, Infallible>(this.routes.answer(request.method(), request.uri(), verdict).await)
@@ -125,31 +151,5 @@ impl Connection {
             _ = stop.changed() => connection.as_mut().graceful_shutdown(),
         }
         connection.await.ok();
-    }
-}
-
-/// When full it closes the oldest, so that idle connections can never keep a new caller out.
-struct Pool {
-    connections: VecDeque<AbortHandle>,
-    capacity: usize,
-}
-
-impl Pool {
-    fn new(capacity: usize) -> Self {
-        Self { connections: VecDeque::new(), capacity }
-    }
-
-    fn add(&mut self, connection: AbortHandle) {
-        self.connections.retain(|connection| !connection.is_finished());
-        if self.connections.len() >= self.capacity {
-            self.connections.pop_front().inspect(AbortHandle::abort);
-        }
-        self.connections.push_back(connection);
-    }
-}
-
-impl Drop for Pool {
-    fn drop(&mut self) {
-        self.connections.iter().for_each(AbortHandle::abort);
     }
 }
