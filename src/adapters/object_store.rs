@@ -44,7 +44,7 @@ impl CredentialProvider for Signer {
         let email = self
             .0
             .service_account()
-            .ok_or_else(|| failed(crate::credentials::needs_account("a signed URL")))?;
+            .ok_or_else(|| failed(crate::credentials::flow::identity::needs_account("a signed URL")))?;
         Ok(GcpSigningCredential { email: email.to_owned(), private_key: None }.into())
     }
 }

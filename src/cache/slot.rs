@@ -11,7 +11,7 @@ use std::{
 };
 
 use arc_swap::ArcSwapOption;
-use futures_util::{FutureExt, future::BoxFuture};
+use futures_util::FutureExt;
 use tokio::{
     runtime::Handle,
     sync::watch,
@@ -20,12 +20,15 @@ use tokio::{
 };
 use tracing::instrument::WithSubscriber;
 
-use super::schedule;
+use super::{
+    lease::{Lease, backoff},
+    supply::{Commons, Role, Search, Supplier},
+};
 use crate::{
-    Error, Stage, Token,
-    error::{Persistence, Result},
-    net::{Host, Operation},
-    time::Moment,
+    error::{Error, Persistence, Result, Stage},
+    net::operation::Operation,
+    time::{Moment, Time},
+    token::Token,
 };
 
 /// The least time between fetches that no caller is waiting for, or that invalidation causes.
@@ -39,30 +42,16 @@ const GRACE: Duration = Duration::from_millis(500);
 /// Timers stop while the machine sleeps, so long waits are cut up to look at the wall clock.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
-pub(crate) type Fetch = Box<dyn Fn(Operation) -> BoxFuture<'static, Result<Token>> + Send + Sync>;
-
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Role {
-    /// Users wait for this token, so a timer renews it.
-    Final,
-    /// Only another fetch needs it, and that already runs in the background.
-    Intermediate,
-}
+type Outcome = Option<Result<Token>>;
 
 pub(crate) struct Slot {
-    current: ArcSwapOption<Held>,
+    current: ArcSwapOption<Lease>,
+    /// The host's, kept at hand for hits.
+    time: Time,
     state: Mutex<State>,
-    fetch: Fetch,
-    host: Arc<Host>,
+    supplier: Arc<dyn Supplier>,
+    commons: Arc<Commons>,
     role: Role,
-}
-
-#[derive(Clone)]
-struct Held {
-    token: Token,
-    /// Until then there is nothing to do but serve the token. Never after `usable_until`.
-    review_at: Moment,
-    usable_until: Moment,
 }
 
 #[derive(Default)]
@@ -70,16 +59,24 @@ struct State {
     flight: Option<Flight>,
     outage: Option<Outage>,
     timer: Option<Task>,
+    /// The last token held, even after it has been invalidated.
+    previous: Option<Token>,
     /// Keeps an API that refuses every token from turning each request into an exchange.
     paced_until: Option<Moment>,
     pause_next: Duration,
 }
 
 struct Flight {
-    outcome: watch::Receiver<Option<Result<Token>>>,
+    outcome: watch::Receiver<Outcome>,
     /// A runtime that is no longer driven leaves its tasks neither finished nor dropped.
     abandon_at: Moment,
     _task: Task,
+}
+
+impl Flight {
+    fn reports_to(&self, sender: &watch::Sender<Outcome>) -> bool {
+        self.outcome.same_channel(&sender.subscribe())
+    }
 }
 
 struct Outage {
@@ -98,16 +95,17 @@ impl Drop for Task {
 
 enum Next {
     Answer(Result<Token>),
-    Wait { outcome: watch::Receiver<Option<Result<Token>>>, known_outage: Option<Error> },
+    Wait { outcome: watch::Receiver<Outcome>, known_outage: Option<Error> },
 }
 
 impl Slot {
-    pub(crate) fn new(host: &Arc<Host>, role: Role, fetch: Fetch) -> Arc<Self> {
+    pub(crate) fn new(commons: &Arc<Commons>, role: Role, supplier: impl Supplier + 'static) -> Arc<Self> {
         Arc::new(Self {
             current: ArcSwapOption::empty(),
+            time: commons.host.time.clone(),
             state: Mutex::default(),
-            fetch,
-            host: host.clone(),
+            supplier: Arc::new(supplier),
+            commons: commons.clone(),
             role,
         })
     }
@@ -116,14 +114,14 @@ impl Slot {
     pub(crate) fn hit(&self) -> Option<Token> {
         let current = self.current.load();
         let held = current.as_ref()?;
-        self.host.time.now().is_before(held.review_at).then(|| held.token.clone())
+        self.time.now().is_before(held.renew_at).then(|| held.token.clone())
     }
 
     /// The token that would be served now, without causing any work.
     pub(crate) fn peek(&self) -> Option<Token> {
         let current = self.current.load();
         let held = current.as_ref()?;
-        self.host.time.now().is_before(held.usable_until).then(|| held.token.clone())
+        self.time.now().is_before(held.usable_until).then(|| held.token.clone())
     }
 
     pub(crate) async fn get(self: &Arc<Self>) -> Result<Token> {
@@ -135,7 +133,13 @@ impl Slot {
                 Next::Wait { outcome, known_outage } => (outcome, known_outage),
             };
             let patience = if known_outage.is_some() { OUTAGE_PATIENCE } else { self.longest_flight() };
-            let landed = async { outcome.wait_for(Option::is_some).await.ok()?.clone() };
+            let landed = async {
+                let has_answer = |outcome: &Outcome| outcome.is_some() || self.peek().is_some();
+                match outcome.wait_for(has_answer).await.ok()?.clone() {
+                    Some(Ok(token)) => Some(Ok(token)),
+                    failed_or_flying => self.peek().map(Ok).or(failed_or_flying),
+                }
+            };
             match (timeout(patience, landed).await, known_outage) {
                 (Ok(Some(Ok(token))), _) if !token.expires_in().is_zero() => return Ok(token),
                 (Ok(Some(Err(error))), _) | (Err(_), Some(error)) => return Err(error),
@@ -153,7 +157,7 @@ impl Slot {
         if !self.current.load().as_ref().is_some_and(|held| held.token.is(token)) {
             return false;
         }
-        let now = self.host.time.now();
+        let now = self.time.now();
         self.current.store(None);
         state.timer = None;
         state.pause_next = state.paced_until.map_or(Duration::ZERO, |until| now.until(until));
@@ -167,7 +171,7 @@ impl Slot {
         if let Some(token) = self.hit() {
             return Next::Answer(Ok(token));
         }
-        let now = self.host.time.now();
+        let now = self.time.now();
         let running = state
             .flight
             .as_ref()
@@ -178,7 +182,7 @@ impl Slot {
             (None, _) => self.launch(&mut state, now),
         };
         let is_known = |outage: &&Outage| {
-            self.role == Role::Final
+            self.role != Role::Intermediate
                 && outage.error.is_transient()
                 && now.is_before(outage.retry_at.plus(OUTAGE_MEMORY))
         };
@@ -192,90 +196,100 @@ impl Slot {
         }
     }
 
-    fn launch(
-        self: &Arc<Self>,
-        state: &mut State,
-        now: Moment,
-    ) -> Result<watch::Receiver<Option<Result<Token>>>> {
+    fn launch(self: &Arc<Self>, state: &mut State, now: Moment) -> Result<watch::Receiver<Outcome>> {
         let runtime = Handle::try_current().map_err(|_| {
             Error::config("no Tokio runtime is running")
                 .with_fix("call from within one, or use `Credentials::blocking` (feature `blocking`)")
         })?;
         let pause = std::mem::take(&mut state.pause_next);
-        let mut operation = Operation::start(&self.host);
+        let mut operation = Operation::start(&self.commons.host);
         operation.deadline += pause;
-        let fetching = AssertUnwindSafe((self.fetch)(operation.clone())).catch_unwind();
-        let (sender, outcome) = watch::channel(None);
-        let slot = Arc::downgrade(self);
-        let flight = async move {
-            if !pause.is_zero() {
-                sleep(pause).await;
-            }
-            let result = match tokio::time::timeout_at(operation.deadline + GRACE, fetching).await {
-                Ok(Ok(result)) => result,
-                Ok(Err(_panic)) => Err(Error::new("the provider or the transport panicked")),
-                Err(_) => Err(operation.out_of_time().at(Stage::Cache)),
-            };
-            if let Some(slot) = slot.upgrade() {
-                slot.land(&sender, result);
-            }
+        let search = Search {
+            supplier: self.supplier.clone(),
+            commons: self.commons.clone(),
+            role: self.role,
+            operation,
+            previous: state.previous.clone(),
         };
+        let (sender, outcome) = watch::channel(None);
+        let flight = Self::fly(Arc::downgrade(self), search, pause, sender);
         let task = Task(runtime.spawn(flight.with_current_subscriber()).abort_handle());
         let abandon_at = now.plus(self.longest_flight());
         state.flight = Some(Flight { outcome: outcome.clone(), abandon_at, _task: task });
-        self.postpone_review(abandon_at);
+        self.postpone_renewal(abandon_at);
         Ok(outcome)
     }
 
-    fn land(self: &Arc<Self>, sender: &watch::Sender<Option<Result<Token>>>, result: Result<Token>) {
-        let mut state = self.state();
-        // An abandoned flight may still get here. Its successor owns the state now.
-        if state.flight.take_if(|flight| flight.outcome.same_channel(&sender.subscribe())).is_none() {
-            return;
+    async fn fly(slot: Weak<Self>, search: Search, pause: Duration, sender: watch::Sender<Outcome>) {
+        if !pause.is_zero() {
+            sleep(pause).await;
         }
-        let now = self.host.time.now();
-        match &result {
-            Ok(token) => {
-                let held = Held {
-                    token: token.clone(),
-                    review_at: schedule::renew_at(token, now),
-                    usable_until: schedule::usable_until(token, now),
-                };
-                self.current.store(Some(held.into()));
-                state.outage = None;
+        let stand_in = |lease| {
+            if let Some(slot) = slot.upgrade() {
+                slot.serve_meanwhile(&sender, &lease);
             }
-            Err(error) => {
-                let failures = state.outage.as_ref().map_or(1, |outage| outage.failures.saturating_add(1));
-                let wait = schedule::backoff(failures, error);
-                if self.peek().is_some() {
-                    tracing::warn!(stage = %error.stage(), cause = error.message(), "renewal failed; the current token is still valid");
-                }
-                self.postpone_review(now.plus(wait.max(PACE)));
-                state.outage = Some(Outage { error: error.clone(), failures, retry_at: now.plus(wait) });
-            }
+        };
+        let searching = AssertUnwindSafe(search.run(stand_in)).catch_unwind();
+        let result = match tokio::time::timeout_at(search.operation.deadline + GRACE, searching).await {
+            Ok(Ok(result)) => result,
+            Ok(Err(_panic)) => Err(Error::new("the provider or the transport panicked")),
+            Err(_) => Err(search.operation.out_of_time().at(Stage::Cache)),
+        };
+        if let Some(slot) = slot.upgrade() {
+            slot.land(&sender, result);
         }
-        // With no token left to keep alive, the next caller restarts the work.
-        let review_at = self
-            .current
-            .load()
-            .as_ref()
-            .map(|held| held.review_at)
-            .filter(|_| self.role == Role::Final && self.peek().is_some());
-        state.timer = review_at.map(|due| {
-            Task(
-                tokio::spawn(
-                    Self::wake(Arc::downgrade(self), self.host.clone(), due).with_current_subscriber(),
-                )
-                .abort_handle(),
-            )
-        });
-        sender.send_replace(Some(result));
     }
 
-    async fn wake(slot: Weak<Self>, host: Arc<Host>, due: Moment) {
+    /// Releases the waiting callers with a token that the flight has come across.
+    fn serve_meanwhile(&self, sender: &watch::Sender<Outcome>, lease: &Lease) {
+        let mut state = self.state();
+        let Some(flight) = state.flight.as_ref().filter(|flight| flight.reports_to(sender)) else { return };
+        let is_spent = state.previous.as_ref().is_some_and(|last| last.expose() == lease.token.expose());
+        if self.peek().is_none() && !is_spent {
+            self.current.store(Some(lease.postponed(flight.abandon_at).into()));
+            state.previous = Some(lease.token.clone());
+            sender.send_replace(None);
+        }
+    }
+
+    fn land(self: &Arc<Self>, sender: &watch::Sender<Outcome>, result: Result<Lease>) {
+        let mut state = self.state();
+        // An abandoned flight may still get here. Its successor owns the state now.
+        if state.flight.take_if(|flight| flight.reports_to(sender)).is_none() {
+            return;
+        }
+        match &result {
+            Ok(lease) => {
+                self.current.store(Some(lease.clone().into()));
+                state.previous = Some(lease.token.clone());
+                state.outage = None;
+            }
+            Err(error) => state.outage = Some(self.back_off(state.outage.as_ref(), error)),
+        }
+        // With no token left to keep alive, the next caller restarts the work.
+        let held =
+            self.current.load_full().filter(|_| self.role != Role::Intermediate && self.peek().is_some());
+        state.timer = held.map(|held| {
+            let waking = Self::wake(Arc::downgrade(self), self.time.clone(), held.renew_at);
+            Task(tokio::spawn(waking.with_current_subscriber()).abort_handle())
+        });
+        sender.send_replace(Some(result.map(|lease| lease.token)));
+    }
+
+    fn back_off(&self, earlier: Option<&Outage>, error: &Error) -> Outage {
+        let failures = earlier.map_or(1, |outage| outage.failures.saturating_add(1));
+        let (now, wait) = (self.time.now(), backoff(failures, error));
+        if self.peek().is_some() {
+            tracing::warn!(stage = %error.stage(), cause = error.message(), "renewal failed; the current token is still valid");
+        }
+        self.postpone_renewal(now.plus(wait.max(PACE)));
+        Outage { error: error.clone(), failures, retry_at: now.plus(wait) }
+    }
+
+    async fn wake(slot: Weak<Self>, time: Time, due: Moment) {
         sleep(PACE).await;
-        while host.time.now().is_before(due) {
-            sleep(host.time.now().until(due).min(LONGEST_SLEEP)).await;
+        while time.now().is_before(due) {
+            sleep(time.now().until(due).min(LONGEST_SLEEP)).await;
         }
         if let Some(slot) = slot.upgrade() {
             slot.advance();
@@ -283,17 +297,14 @@ impl Slot {
     }
 
     /// Keeps callers on the lock-free path while a fetch runs or backs off.
-    fn postpone_review(&self, until: Moment) {
+    fn postpone_renewal(&self, until: Moment) {
         if let Some(held) = self.current.load_full() {
-            self.current.store(Some(Arc::new(Held {
-                review_at: until.min(held.usable_until),
-                ..Held::clone(&held)
-            })));
+            self.current.store(Some(held.postponed(until).into()));
         }
     }
 
     fn longest_flight(&self) -> Duration {
-        self.host.timeout + PACE + 2 * GRACE
+        self.commons.host.timeout + PACE + 2 * GRACE
     }
 
     fn state(&self) -> MutexGuard<'_, State> {

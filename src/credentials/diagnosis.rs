@@ -5,17 +5,21 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::{
-    Credentials,
-    federation::Federation,
-    identity::{Identity, Proof},
+    flow::{
+        exchange::Federation,
+        identity::{Identity, Root},
+        requested::Flow,
+    },
+    handle::Credentials,
 };
 use crate::{
-    Error, SubjectToken, Token,
-    error::Result,
-    google::{Scopes, explain},
-    net::{Operation, Proxies},
+    error::{Error, Result},
+    google::{Endpoint, Scopes, ServiceAccount, explain},
+    idp::token::SubjectToken,
+    net::{operation::Operation, proxy::Proxies},
     redact::{printable, scrub},
     time::{relative, rfc3339},
+    token::Token,
 };
 
 /// One step of [`Credentials::diagnose`]. It holds no secret and no control character.
@@ -88,35 +92,38 @@ impl Credentials {
     async fn walk(&self, online: bool) -> Vec<Step> {
         let operation = self.operation();
         let mut steps = vec![self.file_step(), self.host_step(&operation)];
-        let mut identity = self.minter().identity.clone();
-        let mut go_on = online;
-
-        if let Some(federation) = self.minter().identity.federation() {
-            let (step, subject) = subject_step(&operation, federation, online).await;
+        let Flow { identity, scopes, .. } = self.flow();
+        let (mut go_on, mut subject) = (online, None);
+        if let Some(federation) = identity.federation() {
+            let step;
+            (step, subject) = subject_step(&operation, federation, online).await;
             steps.push(step);
-            match subject {
-                Some(subject) => identity = identity.pinned(&operation.host, &subject),
-                None => go_on = false,
-            }
+            go_on &= subject.is_some();
         }
 
-        let mut chain: Vec<_> = identity.chain().collect();
+        let (callers_scopes, root) = (Scopes::default(), identity.without_links());
         let mut caller: Option<Token> = None;
-        while let Some(hop) = chain.pop() {
-            let scopes = if chain.is_empty() { &self.minter().scopes } else { &Scopes::default() };
+        let hops = [None].into_iter().chain(identity.links.iter().map(Some));
+        for (index, link) in hops.enumerate() {
+            let is_last = index == identity.links.len();
+            let scopes = if is_last { scopes } else { &callers_scopes };
             let fetch = async {
-                match (hop.impersonation(), &caller) {
-                    (Some(link), Some(caller)) => link.iam.access_token(&operation, caller, scopes).await,
-                    _ => hop.access_token(&operation, scopes).await,
+                match (link.zip(caller.as_ref()), identity.federation().zip(subject.as_ref())) {
+                    (Some((link, caller)), _) => link.iam.access_token(&operation, caller, scopes).await,
+                    (None, Some((federation, subject))) => {
+                        federation.sts.exchange(&operation, subject, scopes).await
+                    }
+                    (None, None) => root.access_token(&operation, scopes).await,
                 }
             };
-            let mut step = hop_step(hop);
+            let mut step = match link {
+                Some(link) => hop_step("impersonation", Some(&link.iam.endpoint), Some(&link.iam.account)),
+                None => root_step(identity),
+            };
             caller = step.run(go_on, fetch).await;
-            step.note("scopes", Some(scopes.joined()).filter(|_| chain.is_empty()));
-            step.note(
-                "expires",
-                caller.as_ref().map(|token| relative(token.expires_at(), operation.host.time.wall())),
-            );
+            step.note("scopes", is_last.then(|| scopes.joined()));
+            let now = operation.host.time.wall();
+            step.note("expires", caller.as_ref().map(|token| relative(token.expires_at(), now)));
             go_on = caller.is_some();
             steps.push(step);
         }
@@ -125,11 +132,11 @@ impl Credentials {
 
     fn file_step(&self) -> Step {
         let mut step = Step::new("file");
-        step.note("from", Some(&self.0.about.origin));
+        step.note("from", Some(self.origin()));
         step.note("provider", self.provider());
         step.note("account", self.service_account());
         step.note("quota project", self.quota_project());
-        if self.minter().lifetime.is_some() && self.minter().identity.impersonation().is_none() {
+        if self.flow().lifetime.is_some() && self.flow().identity.links.is_empty() {
             step.warnings.push(
                 "a lifetime is set, and access tokens can have one only through impersonation".to_owned(),
             );
@@ -143,13 +150,8 @@ impl Credentials {
     fn host_step(&self, operation: &Operation) -> Step {
         let environment = &operation.host.environment;
         let mut step = Step::new("host");
-        step.note(
-            "source",
-            self.minter()
-                .identity
-                .federation()
-                .map(|federation| scrub(&federation.source.idp.describe(environment), &[])),
-        );
+        let source = self.flow().identity.federation().map(|federation| &federation.source);
+        step.note("source", source.map(|source| scrub(&source.idp.describe(environment), &[])));
         step.note("clock", Some(rfc3339(operation.host.time.wall())));
         step.note("proxy", Proxies::new(environment).https.map(|proxy| proxy.describe()));
         step.note("extra CAs", environment.get("SSL_CERT_FILE"));
@@ -188,15 +190,17 @@ async fn subject_step(
     (step, Some(subject))
 }
 
-fn hop_step(hop: &Identity) -> Step {
-    let (name, endpoint) = match &hop.proof {
-        Proof::Federation(federation) => ("STS", Some(&federation.sts.endpoint)),
-        Proof::Key { .. } => ("OAuth", hop.oauth.as_ref().ok()),
-        Proof::User(login) => ("OAuth", Some(&login.endpoint)),
-        Proof::Impersonation(link) => ("impersonation", Some(&link.iam.endpoint)),
-    };
+fn root_step(identity: &Identity) -> Step {
+    match &*identity.root {
+        Root::Federation(federation) => hop_step("STS", Some(&federation.sts.endpoint), None),
+        Root::Key { account, .. } => hop_step("OAuth", identity.universe.oauth.as_ref().ok(), Some(account)),
+        Root::User(login) => hop_step("OAuth", Some(&login.endpoint), None),
+    }
+}
+
+fn hop_step(name: &'static str, endpoint: Option<&Endpoint>, account: Option<&ServiceAccount>) -> Step {
     let mut step = Step::new(name);
-    step.note("address", endpoint.map(|endpoint| endpoint.shown()));
-    step.note("account", hop.account());
+    step.note("address", endpoint.map(Endpoint::shown));
+    step.note("account", account);
     step
 }

@@ -1,37 +1,24 @@
-//! The handle that users hold, and what stands behind it.
-//!
-//! [`Builder`] gathers options, `assemble` checks them and builds an `Identity`, `Minter` gets
-//! tokens from that, and [`Credentials`] puts the cache on top.
+//! The handle that users hold: the cache on top of the flow.
 
-mod assemble;
-mod backend;
-mod builder;
-mod diagnosis;
-mod federation;
-mod identity;
-mod minter;
-mod request;
-#[cfg(feature = "disk-cache")]
-mod shared;
+use std::{fmt, sync::Arc};
 
-use std::{fmt, path::Path, sync::Arc};
-
-use backend::Backend;
-pub use builder::Builder;
-pub use diagnosis::{Outcome, Step};
-pub(crate) use federation::Source;
-#[cfg(feature = "object-store")]
-pub(crate) use identity::needs_account;
-use minter::Minter;
-use request::Kind;
-pub use request::TokenRequest;
-
+use super::{
+    flow::requested::Flow,
+    request::{Kind, TokenRequest},
+    supplier::{Upstream, Wanted},
+};
 use crate::{
-    AccessBoundary, Error, ExternalIdp, ProviderName, Secret, Signature, SubjectToken, Token,
-    cache::{Cache, Slot},
-    error::Result,
-    google::jwt,
-    net::Operation,
+    cache::{
+        keyed::{Digest, Slots},
+        slot::Slot,
+        supply::{Commons, Role},
+    },
+    error::{Error, Result},
+    google::{AccessBoundary, ProviderName, Signature, jwt},
+    idp::token::SubjectToken,
+    net::operation::Operation,
+    secret::Secret,
+    token::Token,
 };
 
 /// A Google identity and the cache of its tokens. Build one and clone it freely.
@@ -44,42 +31,24 @@ pub struct Credentials(Arc<Inner>);
 struct Inner {
     /// Apart from the others so that the commonest call needs no look-up.
     access_token: Arc<Slot>,
-    others: Cache,
-    backend: Arc<Backend>,
+    others: Slots<TokenRequest>,
+    commons: Arc<Commons>,
+    upstream: Arc<Upstream>,
     about: About,
 }
 
 /// Facts that play no part in getting a token.
-struct About {
-    origin: String,
-    project_id: Option<String>,
+pub(super) struct About {
+    pub(super) origin: String,
+    pub(super) project_id: Option<String>,
 }
 
 impl Credentials {
-    /// Reads the file named by `GOOGLE_APPLICATION_CREDENTIALS`, or else gcloud's
-    /// `application_default_credentials.json`. For options, see [`Builder::discover`].
-    pub fn discover() -> Result<Self> {
-        Builder::discover().build()
-    }
-
-    /// Reads a credential file. For options, see [`Builder::from_file`].
-    pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
-        Builder::from_file(path).build()
-    }
-
-    /// Starts on credentials that exchange `idp`'s tokens at `provider`.
-    pub fn builder(provider: ProviderName, idp: impl ExternalIdp) -> Builder {
-        Builder::from_idp(provider, idp)
-    }
-
-    fn new(backend: Backend, about: About) -> Self {
-        let backend = Arc::new(backend);
-        Self(Arc::new(Inner {
-            access_token: backend.slot(TokenRequest::access_token()),
-            others: Cache::default(),
-            backend,
-            about,
-        }))
+    pub(super) fn new(commons: Arc<Commons>, upstream: Upstream, about: About) -> Self {
+        let upstream = Arc::new(upstream);
+        let default = Wanted { upstream: upstream.clone(), request: TokenRequest::access_token() };
+        let access_token = Slot::new(&commons, Role::Default, default);
+        Self(Arc::new(Inner { access_token, others: Slots::new(), commons, upstream, about }))
     }
 
     /// An access token with the credentials' scopes.
@@ -93,21 +62,30 @@ impl Credentials {
 
     /// An ID token of the service account. IAP needs [`TokenRequest::id_token_with_email`].
     pub async fn id_token(&self, audience: &str) -> Result<Token> {
-        let is_wanted = |request: &TokenRequest| matches!(request.plain(), Some(Kind::Id { audience: held, include_email: false }) if held == audience);
-        self.keyed(is_wanted, || TokenRequest::id_token(audience)).await
+        let is_wanted = |request: &TokenRequest| match request.plain() {
+            Some(Kind::Id { audience: held, include_email: false }) => held == audience,
+            _ => false,
+        };
+        self.keyed(Digest::of(audience), is_wanted, || TokenRequest::id_token(audience)).await
     }
 
     /// A JWT that the service account signs for one API, to send as the bearer token. For the form
     /// with scopes, see [`TokenRequest::jwt_for_scopes`].
     pub async fn self_signed_jwt(&self, audience: &str) -> Result<Token> {
-        let is_wanted = |request: &TokenRequest| matches!(request.plain(), Some(Kind::SelfSigned(jwt::Target::Audience(held))) if held == audience);
-        self.keyed(is_wanted, || TokenRequest::jwt_for_audience(audience)).await
+        let is_wanted = |request: &TokenRequest| match request.plain() {
+            Some(Kind::SelfSigned(jwt::Target::Audience(held))) => held == audience,
+            _ => false,
+        };
+        self.keyed(Digest::of(audience), is_wanted, || TokenRequest::jwt_for_audience(audience)).await
     }
 
     /// An access token of a Google Workspace user, by domain-wide delegation. It needs no key.
     pub async fn delegated_token(&self, user: &str) -> Result<Token> {
-        let is_wanted = |request: &TokenRequest| matches!(request.plain(), Some(Kind::Access { scopes, user: Some(held) }) if scopes.is_empty() && held == user);
-        self.keyed(is_wanted, || TokenRequest::delegated(user, [""; 0])).await
+        let is_wanted = |request: &TokenRequest| match request.plain() {
+            Some(Kind::Access { scopes, user: Some(held) }) => scopes.is_empty() && held == user,
+            _ => false,
+        };
+        self.keyed(Digest::of(user), is_wanted, || TokenRequest::delegated(user, [""; 0])).await
     }
 
     /// An access token that can do no more than `boundary` allows.
@@ -116,30 +94,29 @@ impl Credentials {
             request.kind == TokenRequest::access_token().kind
                 && request.boundaries == std::slice::from_ref(boundary)
         };
-        self.keyed(is_wanted, || TokenRequest::access_token().downscoped(boundary.clone())).await
+        let request = || TokenRequest::access_token().downscoped(boundary.clone());
+        self.keyed(Digest::of(boundary), is_wanted, request).await
     }
 
-    /// Any kind of token. The 256 most recently useful requests stay cached.
+    /// Any kind of token. The 256 most recently useful requests stay cached, and 32 are fetched at once.
     pub async fn token(&self, request: &TokenRequest) -> Result<Token> {
-        match *request == TokenRequest::access_token() {
-            true => self.access_token().await,
-            false => self.keyed(|held| held == request, || request.clone()).await,
+        if *request == TokenRequest::access_token() {
+            return self.access_token().await;
         }
+        self.keyed(request.digest(), |held| held == request, || request.clone()).await
     }
 
     /// Reports that an API refused `token`, so that the next call gets a new one all the way from
     /// the provider. Does nothing if it has been replaced already.
     pub fn invalidate(&self, token: &Token) {
         if self.0.access_token.invalidate(token) || self.0.others.invalidate(token) {
-            for link in self.minter().identity.chain().filter_map(|identity| identity.impersonation()) {
-                link.caller_token.peek().map(|caller| link.caller_token.invalidate(&caller));
-            }
+            self.0.upstream.forget_callers();
         }
     }
 
     /// Signs `data` as the service account: locally with a key, else through IAM Credentials.
     pub async fn sign_blob(&self, data: &[u8]) -> Result<Signature> {
-        self.minter().identity.sign_blob(&self.operation(), data).await
+        self.0.upstream.identity().sign_blob(&self.operation(), data).await
     }
 
     /// Signs a JSON object of claims as the service account, with RS256.
@@ -147,12 +124,12 @@ impl Credentials {
         if !claims.is_object() {
             return Err(Error::config("the claims of a JWT must be a JSON object"));
         }
-        self.minter().identity.sign_jwt(&self.operation(), claims).await
+        self.0.upstream.identity().sign_jwt(&self.operation(), claims).await
     }
 
     /// Asks the provider for its token, without exchanging or caching it.
     pub async fn subject_token(&self) -> Result<SubjectToken> {
-        let federation = self.minter().identity.federation();
+        let federation = self.flow().identity.federation();
         let federation = federation.ok_or_else(|| {
             Error::config("only federated credentials have a subject token")
                 .with_fix("use an `external_account` file")
@@ -162,12 +139,12 @@ impl Credentials {
 
     /// The service account that tokens are issued to, if there is one.
     pub fn service_account(&self) -> Option<&str> {
-        Some(self.minter().identity.account()?.as_str())
+        Some(self.flow().identity.account()?.as_str())
     }
 
     /// The provider that subject tokens are exchanged at, for federated credentials.
     pub fn provider(&self) -> Option<&ProviderName> {
-        Some(&self.minter().identity.federation()?.sts.provider)
+        Some(&self.flow().identity.federation()?.sts.provider)
     }
 
     /// `GOOGLE_CLOUD_PROJECT` or one of its older names, else the service account's project.
@@ -177,55 +154,70 @@ impl Credentials {
 
     /// The project that [`Token::headers`] names for quota and billing.
     pub fn quota_project(&self) -> Option<&str> {
-        self.minter().quota_project.as_ref()?.to_str().ok()
+        self.flow().quota_project.as_ref()?.to_str().ok()
     }
 
     /// The domain of the APIs that take these tokens, normally `googleapis.com`.
     pub fn universe_domain(&self) -> &str {
-        &self.minter().identity.universe
+        &self.flow().identity.universe.domain
     }
 
     async fn keyed(
         &self,
+        digest: Digest,
         is_wanted: impl Fn(&TokenRequest) -> bool,
         request: impl FnOnce() -> TokenRequest,
     ) -> Result<Token> {
-        if let Some(token) = self.0.others.hit(is_wanted) {
-            return Ok(token);
+        match self.0.others.hit(digest, is_wanted) {
+            Some(token) => Ok(token),
+            None => Box::pin(self.fetch(request())).await,
         }
-        let request = request();
+    }
+
+    async fn fetch(&self, request: TokenRequest) -> Result<Token> {
         request.check()?;
-        let slot = self.0.others.slot(&request, || self.0.backend.slot(request.clone()));
-        Box::pin(slot.get()).await
+        let create = || {
+            let wanted = Wanted { upstream: self.0.upstream.clone(), request: request.clone() };
+            Slot::new(&self.0.commons, Role::Requested, wanted)
+        };
+        self.0.others.slot(request.digest(), &request, create).get().await
     }
 
-    fn minter(&self) -> &Minter {
-        &self.0.backend.minter
+    pub(super) fn flow(&self) -> &Flow {
+        &self.0.upstream.flow
     }
 
-    fn operation(&self) -> Operation {
-        Operation::start(&self.0.backend.host)
+    pub(super) fn origin(&self) -> &str {
+        &self.0.about.origin
+    }
+
+    pub(super) fn operation(&self) -> Operation {
+        Operation::start(&self.0.commons.host)
     }
 }
 
-/// What the metadata server reports.
+/// What the metadata server needs.
 #[cfg(feature = "server")]
 impl Credentials {
     pub(crate) fn scopes(&self) -> &crate::google::Scopes {
-        &self.minter().scopes
+        &self.flow().scopes
     }
 
     pub(crate) fn cached(&self, request: &TokenRequest) -> Option<Token> {
-        self.0.others.hit(|held| held == request)
+        self.0.others.hit(request.digest(), |held| held == request)
     }
 
     pub(crate) fn held_access_token(&self) -> Option<Token> {
         self.0.access_token.peek()
     }
 
+    pub(crate) fn commons(&self) -> &Commons {
+        &self.0.commons
+    }
+
     pub(crate) fn fetches_and_failures(&self) -> (u64, u64) {
         use std::sync::atomic::Ordering::Relaxed;
-        (self.0.backend.fetches.load(Relaxed), self.0.backend.failures.load(Relaxed))
+        (self.commons().fetches.load(Relaxed), self.commons().failures.load(Relaxed))
     }
 }
 

@@ -1,7 +1,7 @@
 use crate::{
-    AccessBoundary, Error,
-    error::Result,
-    google::{Scopes, jwt},
+    cache::keyed::Digest,
+    error::{Error, Result},
+    google::{AccessBoundary, Scopes, jwt},
 };
 
 /// Which token to get, for [`Credentials::token`](crate::Credentials::token) and the adapters.
@@ -66,6 +66,20 @@ impl TokenRequest {
 
     fn of(kind: Kind) -> Self {
         Self { kind, boundaries: Vec::new() }
+    }
+
+    /// Of the part that mostly tells requests apart, which callers have at hand without a request.
+    pub(super) fn digest(&self) -> Digest {
+        match (&self.kind, self.boundaries.first()) {
+            (_, Some(boundary)) => Digest::of(boundary),
+            (Kind::Id { audience, .. } | Kind::SelfSigned(jwt::Target::Audience(audience)), _) => {
+                Digest::of(audience.as_str())
+            }
+            (Kind::Access { user: Some(user), .. }, _) => Digest::of(user.as_str()),
+            (Kind::Access { scopes, .. } | Kind::SelfSigned(jwt::Target::Scopes(scopes)), _) => {
+                Digest::of(scopes)
+            }
+        }
     }
 
     /// The kind, unless the request is downscoped.

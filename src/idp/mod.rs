@@ -1,8 +1,9 @@
 //! The contract between the core and a provider.
 
-mod claims;
-mod request;
-mod token;
+pub(crate) mod claims;
+pub(crate) mod request;
+pub(crate) mod source;
+pub(crate) mod token;
 
 use std::{sync::Arc, time::Duration};
 

@@ -55,7 +55,7 @@ pub(crate) async fn read(path: &Path) -> Result<Content> {
 /// Blocks, for `limit` at most. For the time before there are credentials, and so a runtime.
 pub(crate) fn read_within(path: &Path, limit: Duration) -> Result<Option<Content>> {
     let owned = path.to_owned();
-    let content = offload::run_within(limit, move || read_settled(&owned))?;
+    let content = offload::run_within(limit, move || read_here(&owned))?;
     match content.ok_or_else(|| stalled(path, limit))? {
         Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
         content => checked(path, content).map(Some),
@@ -117,7 +117,7 @@ fn open(path: &Path) -> io::Result<Opened> {
             return File::options().read(true).custom_flags(without_waiting).open(path).map(Opened::Pipe);
         }
     }
-    read_settled(path).map(Opened::Read)
+    read_here(path).map(Opened::Read)
 }
 
 #[cfg(target_os = "linux")]
@@ -128,9 +128,11 @@ async fn read_pipe(pipe: File) -> io::Result<Content> {
     Ok(content)
 }
 
+/// Blocks, for as long as the file takes.
+///
 /// `>` empties a file before it fills it. Read in between, a file of AWS keys would even seem to
 /// say that another source is meant.
-fn read_settled(path: &Path) -> io::Result<Content> {
+pub(crate) fn read_here(path: &Path) -> io::Result<Content> {
     let started = Instant::now();
     loop {
         let file = File::open(path)?;

@@ -3,7 +3,7 @@
 use std::{
     io,
     pin::Pin,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     task::{Context, Poll},
     time::Duration,
 };
@@ -15,7 +15,11 @@ use hyper_util::{
     client::legacy::connect::{Connected, Connection},
     rt::TokioIo,
 };
-use tokio::{task::JoinHandle, time::Instant};
+use tokio::{
+    sync::Notify,
+    task::JoinHandle,
+    time::{Instant, timeout},
+};
 use tracing::instrument::WithSubscriber;
 
 use super::{
@@ -31,6 +35,8 @@ use crate::error::{Error, Result};
 
 /// A service on this machine or its link connects at once or is not there.
 const DIRECT_CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// Servers close a connection on which no request comes.
+const EARLY_PATIENCE: Duration = Duration::from_secs(5);
 
 /// All that decides whether two requests may share a connection.
 #[derive(PartialEq)]
@@ -87,75 +93,87 @@ impl Route {
 }
 
 #[derive(Clone)]
-pub(super) struct Connector(Arc<Shared>);
+pub(super) struct Connector {
+    opener: Arc<Opener>,
+    early: Arc<Mutex<Option<Early>>>,
+}
 
-struct Shared {
+struct Opener {
     route: Route,
     trust: Arc<Trust>,
-    early: Mutex<Option<Connecting>>,
 }
 
-struct Connecting(JoinHandle<Result<Opened>>);
-
-impl Drop for Connecting {
-    fn drop(&mut self) {
-        self.0.abort();
-    }
+/// A connection opened ahead of its request.
+struct Early {
+    wanted: Arc<Notify>,
+    task: JoinHandle<Option<Result<Opened>>>,
 }
-
-/// Closes an early connection that no request has taken.
-pub(super) struct Early(Connector);
 
 impl Drop for Early {
     fn drop(&mut self) {
-        self.0.replace_early(None);
+        self.task.abort();
     }
 }
 
 impl Connector {
     pub(super) fn new(route: Route, trust: &Arc<Trust>) -> Self {
-        let trust = route
-            .routing
-            .trust_file
-            .as_ref()
-            .map_or_else(|| trust.clone(), |file| trust.and_file(file).into());
-        Self(Arc::new(Shared { route, trust, early: Mutex::default() }))
+        let trust = match &route.routing.trust_file {
+            Some(file) => trust.and_file(file).into(),
+            None => trust.clone(),
+        };
+        Self { opener: Opener { route, trust }.into(), early: Arc::default() }
     }
 
     pub(super) fn route(&self) -> &Route {
-        &self.0.route
+        &self.opener.route
     }
 
-    pub(super) fn connect_early(&self) -> Early {
-        let connector = self.clone();
-        let opening = async move { connector.open().await };
-        self.replace_early(Some(Connecting(tokio::spawn(opening.with_current_subscriber()))));
-        Early(self.clone())
+    pub(super) fn connect_early(&self) {
+        let (opener, wanted) = (self.opener.clone(), Arc::new(Notify::new()));
+        let asked = wanted.clone().notified_owned();
+        let opening = async move {
+            let opened = opener.open().await;
+            timeout(EARLY_PATIENCE, asked).await.ok().map(|()| opened)
+        };
+        *self.early() = Some(Early { wanted, task: tokio::spawn(opening.with_current_subscriber()) });
     }
 
     /// Says so if it is a file of roots, and not the network, that keeps us waiting.
     pub(super) fn stalled_read(&self, limit: Duration) -> Option<Error> {
-        self.0.trust.stalled_read(limit).filter(|_| self.route().uses_tls)
+        self.opener.trust.stalled_read(limit).filter(|_| self.route().uses_tls)
     }
 
-    fn replace_early(&self, early: Option<Connecting>) -> Option<Connecting> {
-        std::mem::replace(&mut self.0.early.lock().unwrap_or_else(PoisonError::into_inner), early)
+    async fn connect(self) -> Result<Opened> {
+        let early = self.early().take();
+        if let Some(mut early) = early {
+            early.wanted.notify_one();
+            if let Ok(Some(opened)) = (&mut early.task).await {
+                return opened;
+            }
+        }
+        self.opener.open().await
     }
 
+    fn early(&self) -> MutexGuard<'_, Option<Early>> {
+        self.early.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Opener {
     async fn open(&self) -> Result<Opened> {
         let started = Instant::now();
         let stream = match self.open_stream().await {
             // The CA may have been rotated since its file was read.
-            Err(Unsecured::Untrusted(_)) if self.0.trust.forget_if_read_before(started).await => {
+            Err(Unsecured::Untrusted(_)) if self.trust.forget_if_read_before(started).await => {
                 self.open_stream().await
             }
             outcome => outcome,
         };
-        Ok(Opened { stream: TokioIo::new(stream?), is_relayed: self.route().relay()?.is_some() })
+        Ok(Opened { stream: TokioIo::new(stream?), is_relayed: self.route.relay()?.is_some() })
     }
 
     async fn open_stream(&self) -> Result<Stream, Unsecured> {
-        let Shared { route, trust, .. } = &*self.0;
+        let Self { route, trust } = self;
         if !route.uses_tls {
             return self.reach().await;
         }
@@ -165,7 +183,7 @@ impl Connector {
 
     /// A stream to the destination, or to the proxy that relays to it.
     async fn reach(&self) -> Result<Stream, Unsecured> {
-        let Shared { route, trust, .. } = &*self.0;
+        let Self { route, trust } = self;
         let advised = |error: Error| error.with_fix(route.how_to_reach());
         let Some(proxy) = route.proxy.as_ref().map(Proxy::address).transpose()? else {
             let limit = route.routing.is_direct.then_some(DIRECT_CONNECT_TIMEOUT);
@@ -193,15 +211,7 @@ impl tower_service::Service<Uri> for Connector {
     }
 
     fn call(&mut self, _: Uri) -> Self::Future {
-        let connector = self.clone();
-        Box::pin(async move {
-            if let Some(mut early) = connector.replace_early(None)
-                && let Ok(opened) = (&mut early.0).await
-            {
-                return opened;
-            }
-            connector.open().await
-        })
+        Box::pin(self.clone().connect())
     }
 }
 

@@ -21,12 +21,8 @@ mod verifier;
 
 pub(crate) use address::{is_loopback, parse_url, shown};
 pub use certificate::ClientCertificate;
-pub(crate) use network::Network;
-pub(crate) use operation::{Host, Operation};
-pub(crate) use proxy::Proxies;
+pub(crate) use operation::Operation;
 pub use request::HttpRequest;
 pub use response::HttpResponse;
 pub use retry::Retry;
-pub(crate) use retry::backoff;
-pub(crate) use transport::DynTransport;
 pub use transport::Transport;

@@ -21,7 +21,7 @@ use super::{
     connect::{Connector, Route},
     failure,
     proxy::Proxies,
-    transport::{DynTransport, Prepared, Routing},
+    transport::{DynTransport, Routing},
     trust::Trust,
     tunnel,
 };
@@ -151,9 +151,10 @@ impl DynTransport for Network {
         Box::pin(async { Ok(self.send(request).await?) })
     }
 
-    fn prepare(&self, request: &Request<Bytes>) -> Prepared {
-        let (pool, is_new) = self.pool(self.route(request).ok()?);
-        is_new.then(|| Box::new(pool.connector.connect_early()) as _)
+    fn prepare(&self, request: &Request<Bytes>) {
+        if let Ok((pool, true)) = self.route(request).map(|route| self.pool(route)) {
+            pool.connector.connect_early();
+        }
     }
 
     fn explain_silence(&self, request: &Request<Bytes>, limit: Duration) -> Error {

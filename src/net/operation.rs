@@ -6,12 +6,7 @@ use bytes::Bytes;
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use super::{
-    address::shown,
-    request::HttpRequest,
-    response::HttpResponse,
-    transport::{DynTransport, Prepared},
-};
+use super::{address::shown, request::HttpRequest, response::HttpResponse, transport::DynTransport};
 use crate::{
     environment::Environment,
     error::{Error, Persistence, Result},
@@ -67,8 +62,10 @@ impl Operation {
 
     /// Opens the connection that a request like this one is going to need.
     #[expect(dead_code)]
-    pub(crate) fn prepare(&self, request: &HttpRequest) -> Prepared {
-        self.host.transport.prepare(&request.to_http().ok()?)
+    pub(crate) fn prepare(&self, request: &HttpRequest) {
+        if let Ok(request) = request.to_http() {
+            self.host.transport.prepare(&request);
+        }
     }
 
     /// `None` if there is no such file.

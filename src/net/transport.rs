@@ -26,9 +26,6 @@ pub(super) struct Routing {
     pub(super) trust_file: Option<PathBuf>,
 }
 
-/// Keeps a connection that was opened ahead of its request, until that request or until dropped.
-pub(crate) type Prepared = Option<Box<dyn Send + Sync>>;
-
 pub(crate) trait DynTransport: Send + Sync {
     fn send_boxed(
         &self,
@@ -36,9 +33,7 @@ pub(crate) trait DynTransport: Send + Sync {
     ) -> BoxFuture<'_, Result<http::Response<Bytes>, BoxError>>;
 
     /// Starts connecting for a request like this one, and sends none of it.
-    fn prepare(&self, _request: &http::Request<Bytes>) -> Prepared {
-        None
-    }
+    fn prepare(&self, _request: &http::Request<Bytes>) {}
 
     /// The likeliest reason why `request` had no answer within `limit`.
     fn explain_silence(&self, _request: &http::Request<Bytes>, limit: Duration) -> Error {

@@ -120,3 +120,21 @@ async fn the_output_file_is_used_while_it_is_valid() {
     world.write("saved", with(success(&world, "saved"), "expiration_time", Value::Null).to_string());
     assert_says(world.refusal(&file).await, "`output_file` needs it");
 }
+
+#[tokio::test]
+async fn a_program_is_found_by_name_and_runs_again_over_a_torn_output_file() {
+    let world = consenting();
+    let script = world.write("program", format!("echo '{}'", success(&world, "ran")));
+    let saved = world.write("saved", r#"{"version": 1, "success": tr"#);
+    let file = world.source(json!({"executable": {"command": format!("sh {script}"), "output_file": saved}}));
+    assert_eq!(world.grant(&file).await.subject, "ran");
+}
+
+#[tokio::test]
+async fn a_bare_jwt_is_named_and_not_shown() {
+    let world = consenting();
+    let jwt = world.cloud.oidc_token("workload");
+    let error = world.refusal(&running(&world, &format!("echo {jwt}"))).await.to_string();
+    assert_says(&error, "printed a bare JWT");
+    assert!(!error.contains(&jwt[..20]));
+}

@@ -213,3 +213,14 @@ proptest! {
         }
     }
 }
+
+#[tokio::test]
+async fn a_json_token_file_in_a_legacy_code_page_gives_its_ascii_field() {
+    let world = World::new();
+    let token = world.cloud.oidc_token("workload");
+    let path =
+        world.write("token", [b"{\"owner\": \"Jos\xe9\", \"t\": \"", token.as_bytes(), b"\"}"].concat());
+    let file =
+        world.source(json!({"file": path, "format": {"type": "json", "subject_token_field_name": "t"}}));
+    assert_eq!(world.grant(&file).await.subject, "workload");
+}

@@ -4,6 +4,7 @@ mod adapters;
 mod aws;
 mod azure;
 mod cache;
+mod disk_cache;
 mod emulator;
 #[cfg(unix)]
 mod executable;
@@ -16,7 +17,10 @@ mod kinds;
 mod network;
 mod on_prem;
 mod providers;
+mod proxies;
 mod retries;
 mod server;
+mod stalls;
 #[path = "../support/mod.rs"]
 mod support;
+mod trust;

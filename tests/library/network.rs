@@ -1,8 +1,8 @@
-//! The real transport: broken connections, TLS and proxies.
+//! The real transport: broken connections, redirects and the size limit.
 
 use std::time::Duration;
 
-use gcp_wif::emulator::{Emulator, Fault, Service};
+use gcp_wif::emulator::{Fault, Service};
 use serde_json::json;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -26,55 +26,18 @@ async fn every_hop_survives_every_kind_of_blip() {
     futures_util::future::join_all(blips.map(survives)).await;
 }
 
-#[tokio::test]
-async fn a_private_ca_is_refused_with_a_fix_until_it_is_named() {
-    let mut world = World::with(Emulator::builder().tls());
-    let (file, ca) = (world.oidc(), world.cloud.ca_certificate().to_owned());
-    let error = world.refusal(&file).await;
-    assert!(!error.is_transient());
-    assert_says(&error, "SSL_CERT_FILE");
-
-    assert!(world.builder(&file).root_certificates(ca.clone()).build().unwrap().access_token().await.is_ok());
-    assert_says(world.builder(&file).root_certificates("junk").build().unwrap_err(), "no PEM certificate");
-    world.set("SSL_CERT_FILE", world.path("absent.pem"));
-    assert_says(world.refusal(&file).await, "SSL_CERT_FILE: cannot read");
-    world.set("SSL_CERT_FILE", world.write("ca.pem", format!("\u{feff}{}", ca.replace('\n', "\r\n"))));
-    assert_eq!(world.grant(&file).await.subject, "workload");
-}
-
 /// Gives the same answer to everything, and reports each request's head.
-async fn scripted(answer: Vec<u8>) -> (String, tokio::sync::mpsc::UnboundedReceiver<String>) {
+pub(crate) async fn scripted(answer: Vec<u8>) -> (String, tokio::sync::mpsc::UnboundedReceiver<String>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let (address, (sender, seen)) =
         (listener.local_addr().unwrap().to_string(), tokio::sync::mpsc::unbounded_channel());
     tokio::spawn(async move {
         while let Ok((mut stream, _)) = listener.accept().await {
-            let mut head = Vec::new();
-            while !head.ends_with(b"\r\n\r\n") {
-                head.push(stream.read_u8().await.unwrap());
-            }
-            sender.send(String::from_utf8(head).unwrap()).ok();
+            sender.send(read_head(&mut stream).await).ok();
             stream.write_all(&answer).await.ok();
         }
     });
     (address, seen)
-}
-
-#[tokio::test]
-async fn outside_hosts_go_through_the_proxy_and_local_ones_do_not() {
-    let (proxy, mut seen) = scripted(b"HTTP/1.1 407 Proxy Authentication Required\r\n\r\n".to_vec()).await;
-    let mut world = World::new();
-    for name in ["HTTP_PROXY", "HTTPS_PROXY"] {
-        world.set(name, format!("http://user:hunter2@{proxy}"));
-    }
-    assert_eq!(world.grant(&world.stock("azure")).await.subject, "azure-vm");
-    assert!(seen.is_empty());
-
-    let error = world.refusal(&world.source(json!({"url": "https://idp.invalid/token"}))).await.to_string();
-    assert_says(seen.recv().await.unwrap(), "CONNECT idp.invalid:443");
-    assert_says(&error, "the proxy wants a user name and password");
-    assert_says(&error, &format!("http://{proxy} (from HTTPS_PROXY)"));
-    assert!(!error.contains("hunter2"));
 }
 
 #[tokio::test]
@@ -112,4 +75,53 @@ async fn a_closed_port_is_a_passing_failure_that_names_the_address() {
     let error = credentials.access_token().await.unwrap_err();
     assert!(error.is_transient());
     assert_says(error, "http://127.0.0.1:1/v1/token: ");
+}
+
+#[tokio::test]
+async fn a_local_service_that_is_absent_is_not_blamed_on_a_proxy() {
+    let world = World::new();
+    let file = world.source(json!({"url": "http://127.0.0.1:1/"}));
+    let credentials = world.builder(&file).timeout(Duration::from_millis(100)).build().unwrap();
+    assert!(!credentials.access_token().await.unwrap_err().to_string().contains("PROXY"));
+}
+
+/// As behind a NAT that has lost its table: each connection answers once, and then never again.
+#[tokio::test]
+async fn the_retry_after_silence_takes_a_new_connection() {
+    const POOLED: usize = 4;
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (world, address) = (World::new(), listener.local_addr().unwrap());
+    let token = world.cloud.oidc_token("workload");
+    let answer = format!("HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{token}", token.len());
+    let (sender, swallowed) = tokio::sync::mpsc::unbounded_channel();
+    tokio::spawn(async move {
+        let mut waiting = Vec::new();
+        for count in 1.. {
+            let mut stream = listener.accept().await.unwrap().0;
+            read_head(&mut stream).await;
+            waiting.push(stream);
+            for mut stream in waiting.extract_if(.., |_| count >= POOLED).collect::<Vec<_>>() {
+                stream.write_all(answer.as_bytes()).await.unwrap();
+                let sender = sender.clone();
+                tokio::spawn(async move { stream.read_u8().await.map(|_| sender.send(stream)) });
+            }
+        }
+    });
+    let file = world.source(json!({"url": format!("http://{address}/")}));
+    let credentials = world.builder(&file).attempt_timeout(Duration::from_secs(2)).build().unwrap();
+    futures_util::future::try_join_all((0..POOLED).map(|_| credentials.subject_token()))
+        .await
+        .unwrap()
+        .truncate(0);
+    assert!(credentials.subject_token().await.is_ok());
+    assert_eq!(swallowed.len(), 1);
+}
+
+pub(crate) async fn read_head(stream: &mut (impl tokio::io::AsyncRead + Unpin)) -> String {
+    let mut head = Vec::new();
+    while !head.ends_with(b"\r\n\r\n") {
+        let Ok(byte) = stream.read_u8().await else { break };
+        head.push(byte);
+    }
+    String::from_utf8(head).unwrap()
 }

@@ -1,52 +1,54 @@
-//! Turns a [`TokenRequest`] into calls on an [`Identity`]. The cache sits on top of this.
+//! Which calls a [`TokenRequest`] takes.
 
 use std::time::Duration;
 
 use http::HeaderValue;
 
-use super::{identity::Identity, request::Kind};
+use super::identity::Identity;
 use crate::{
-    Error, Token, TokenRequest,
-    error::Result,
+    credentials::request::{Kind, TokenRequest},
+    error::{Error, Result},
     google::{Endpoint, Scopes, downscope, jwt},
-    net::Operation,
+    net::operation::Operation,
+    token::Token,
 };
 
-pub(super) struct Minter {
-    pub(super) identity: Identity,
-    pub(super) scopes: Scopes,
+/// An identity, with the settings for its tokens.
+pub(crate) struct Flow {
+    pub(crate) identity: Identity,
+    pub(crate) scopes: Scopes,
     /// What the user asked for, which must be honoured or refused. A file's value is only in `Iam`.
-    pub(super) lifetime: Option<Duration>,
-    pub(super) quota_project: Option<HeaderValue>,
+    pub(crate) lifetime: Option<Duration>,
+    /// Belongs on the user's requests, and never on ours.
+    pub(crate) quota_project: Option<HeaderValue>,
     /// For downscoping; a refused address is an error only there.
-    pub(super) sts: Result<Endpoint>,
+    pub(crate) sts: Result<Endpoint>,
 }
 
-impl Minter {
-    /// `identity` is our own, or a pinned copy of it.
-    pub(super) async fn mint(
+impl Flow {
+    /// `identity` is our own, or a copy that is pinned to one outside identity.
+    pub(crate) async fn token(
         &self,
         operation: &Operation,
         identity: &Identity,
         request: &TokenRequest,
     ) -> Result<Token> {
-        let Some(boundary) = request.boundaries.first() else {
-            return self.mint_kind(operation, identity, &request.kind).await;
+        let whole = self.of_kind(operation, identity, &request.kind);
+        let token = match request.boundaries.first() {
+            None => whole.await?,
+            // A source token of its own gives the narrowed one a whole lifetime.
+            Some(boundary) => {
+                let sts = self.sts.as_ref().map_err(Error::clone)?;
+                downscope(operation, sts, &whole.await?, boundary).await?
+            }
         };
-        let sts = self.sts.as_ref().map_err(Error::clone)?;
-        // A source token of its own gives the narrowed one a whole lifetime.
-        downscope(operation, sts, &self.mint_kind(operation, identity, &request.kind).await?, boundary).await
+        Ok(token.with_quota_project(self.quota_project.clone()))
     }
 
-    /// Adds what belongs on the caller's requests and never on ours.
-    pub(super) fn finish(&self, token: Token) -> Token {
-        token.with_quota_project(self.quota_project.clone())
-    }
-
-    async fn mint_kind(&self, operation: &Operation, identity: &Identity, kind: &Kind) -> Result<Token> {
+    async fn of_kind(&self, operation: &Operation, identity: &Identity, kind: &Kind) -> Result<Token> {
         match kind {
             Kind::Access { scopes, user: None } => {
-                if identity.impersonation().is_none() {
+                if identity.links.is_empty() {
                     self.refuse_lifetime(
                         "only an impersonated account's access tokens have a lifetime to choose",
                         "drop --lifetime, or add --service-account EMAIL",

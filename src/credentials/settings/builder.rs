@@ -1,17 +1,18 @@
-use std::{
-    fmt,
-    path::{Path, PathBuf},
-    sync::Arc,
-    time::Duration,
-};
+use std::{fmt, path::Path, sync::Arc, time::Duration};
 
-use super::{Credentials, Source, assemble::assemble};
+use super::{
+    check::check,
+    options::{Options, Origin},
+};
 use crate::{
-    Clock, Environment, ExternalIdp, ProviderName, Secret, Stage, Transport,
-    error::Result,
-    google::{ClientAuth, Scopes},
-    net::DynTransport,
-    time::Time,
+    credentials::handle::Credentials,
+    environment::Environment,
+    error::{Result, Stage},
+    google::{ClientAuth, ProviderName, Scopes},
+    idp::{ExternalIdp, source::Source},
+    net::transport::Transport,
+    secret::Secret,
+    time::{Clock, Time},
 };
 
 /// The options of [`Credentials`], whether they come from a provider or from a file.
@@ -24,36 +25,22 @@ pub struct Builder {
     options: Options,
 }
 
-pub(super) enum Origin {
-    Idp(ProviderName, Source),
-    File(PathBuf),
-    Json(Secret),
-    Discover,
-}
+impl Credentials {
+    /// Reads the file named by `GOOGLE_APPLICATION_CREDENTIALS`, or else gcloud's
+    /// `application_default_credentials.json`. For options, see [`Builder::discover`].
+    pub fn discover() -> Result<Self> {
+        Builder::discover().build()
+    }
 
-#[derive(Default)]
-pub(super) struct Options {
-    pub(super) service_account: Option<String>,
-    pub(super) delegates: Vec<String>,
-    pub(super) scopes: Scopes,
-    pub(super) lifetime: Option<Duration>,
-    pub(super) quota_project: Option<String>,
-    pub(super) user_project: Option<String>,
-    pub(super) client: Option<ClientAuth>,
-    pub(super) key_id: Option<String>,
-    pub(super) universe: Option<String>,
-    pub(super) sts_url: Option<String>,
-    pub(super) iam_url: Option<String>,
-    pub(super) oauth_url: Option<String>,
-    pub(super) allowed_hosts: Vec<String>,
-    pub(super) roots: Vec<Vec<u8>>,
-    pub(super) timeout: Option<Duration>,
-    pub(super) attempt_timeout: Option<Duration>,
-    pub(super) environment: Option<Environment>,
-    pub(super) time: Time,
-    pub(super) transport: Option<Arc<dyn DynTransport>>,
-    #[cfg(feature = "disk-cache")]
-    pub(super) disk_cache: Option<PathBuf>,
+    /// Reads a credential file. For options, see [`Builder::from_file`].
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
+        Builder::from_file(path).build()
+    }
+
+    /// Starts on credentials that exchange `idp`'s tokens at `provider`.
+    pub fn builder(provider: ProviderName, idp: impl ExternalIdp) -> Builder {
+        Builder::from_idp(provider, idp)
+    }
 }
 
 impl Builder {
@@ -72,7 +59,7 @@ impl Builder {
         Self::new(Origin::Json(json.into()))
     }
 
-    pub(super) fn from_idp(provider: ProviderName, idp: impl ExternalIdp) -> Self {
+    fn from_idp(provider: ProviderName, idp: impl ExternalIdp) -> Self {
         Self::new(Origin::Idp(
             provider,
             Source { idp: Arc::new(idp), declared_type: None, is_offline: false },
@@ -165,7 +152,7 @@ impl Builder {
         self
     }
 
-    /// Trusts the CAs in `pem`, besides the system's and those in `SSL_CERT_FILE`.
+    /// Trusts the CAs in `pem`, or one in DER, besides the system's and those in `SSL_CERT_FILE`.
     pub fn root_certificates(mut self, pem: impl Into<Vec<u8>>) -> Self {
         self.options.roots.push(pem.into());
         self
@@ -187,7 +174,7 @@ impl Builder {
     /// Shares tokens with this user's other processes through `folder`, which is created
     /// owner-only.
     #[cfg(feature = "disk-cache")]
-    pub fn disk_cache(mut self, folder: impl Into<PathBuf>) -> Self {
+    pub fn disk_cache(mut self, folder: impl Into<std::path::PathBuf>) -> Self {
         self.options.disk_cache = Some(folder.into());
         self
     }
@@ -212,8 +199,11 @@ impl Builder {
     }
 
     /// Reads the file and checks everything. Sends no request and needs no runtime.
+    ///
+    /// This blocks while the file is read, for the [`timeout`](Self::timeout) at most. Nothing that
+    /// the credentials do afterwards blocks.
     pub fn build(self) -> Result<Credentials> {
-        assemble(self.origin, &self.options).map_err(|error| error.at(Stage::Configuration))
+        check(self.origin, &self.options).map_err(|error| error.at(Stage::Configuration))
     }
 }
 
