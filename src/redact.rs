@@ -2,13 +2,15 @@
 
 use std::collections::HashSet;
 
-use crate::Secret;
+use crate::secret::Secret;
 
 const MARK: &str = "[redacted]";
 /// A run this long that also occurs in a secret counts as an echo, so cut-off echoes are caught.
 const ECHO_BYTES: usize = 16;
 /// A word this long that mixes both cases and digits counts as a secret, whoever owns it.
 const RANDOM_WORD_BYTES: usize = 40;
+/// What follows this looks random but is no secret, and is the only way to the audit log's entry.
+const PERIMETER_LABEL: &[u8] = b"vpcServiceControlsUniqueIdentifier: ";
 const SEARCHED_BYTES: usize = 8192;
 const SHOWN_BYTES: usize = 1500;
 
@@ -18,9 +20,10 @@ pub(crate) fn printable(text: &str) -> String {
     let mut out = String::with_capacity(shown.len());
     for c in shown.chars() {
         let reorders = matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        match c.is_control() || reorders {
-            true => out.extend(c.escape_default()),
-            false => out.push(c),
+        if c.is_control() || reorders {
+            out.extend(c.escape_default());
+        } else {
+            out.push(c);
         }
     }
     if shown.len() < text.len() {
@@ -52,7 +55,9 @@ pub(crate) fn scrub(text: &str, secrets: &[Secret]) -> String {
 
     let mut start = 0;
     for word in text.as_bytes().split(|b| !b.is_ascii_alphanumeric() && !b"_-+".contains(b)) {
-        if looks_random(word) {
+        let is_labelled =
+            text.as_bytes().get(..start).is_some_and(|before| before.ends_with(PERIMETER_LABEL));
+        if looks_random(word) && !is_labelled {
             hide(start, word.len());
         }
         start += word.len() + 1;
@@ -61,10 +66,10 @@ pub(crate) fn scrub(text: &str, secrets: &[Secret]) -> String {
     let (mut out, mut marked) = (String::new(), false);
     for (at, c) in text.char_indices() {
         let is_hidden = hidden.get(at) == Some(&true);
-        match (is_hidden, marked) {
-            (false, _) => out.push(c),
-            (true, false) => out.push_str(MARK),
-            (true, true) => {}
+        if !is_hidden {
+            out.push(c);
+        } else if !marked {
+            out.push_str(MARK);
         }
         marked = is_hidden;
     }
@@ -103,6 +108,14 @@ mod tests {
         let name = "//iam.googleapis.com/projects/123456789012/locations/global/workloadIdentityPools/p";
         let text = format!("{name} ya29.{}", "aB3".repeat(20));
         assert_eq!(scrub(&text, &[]), format!("{name} ya29.[redacted]"));
+    }
+
+    #[test]
+    fn keeps_a_perimeters_identifier_unless_it_echoes_a_secret() {
+        let word = "aB3".repeat(18);
+        let text = format!("vpcServiceControlsUniqueIdentifier: {word}");
+        assert_eq!(scrub(&format!("{text} {word}"), &[]), format!("{text} [redacted]"));
+        assert_eq!(scrub(&text, &[word.into()]), "vpcServiceControlsUniqueIdentifier: [redacted]");
     }
 
     #[test]

@@ -9,12 +9,13 @@ pub(crate) use discover::discover;
 use url::Url;
 
 use crate::{
-    Environment, Error, JsonObject, ProviderName, Secret,
     credentials::Source,
-    error::Result,
-    google::{ClientAuth, ImpersonationUrl, Key, Scopes, ServiceAccount, parse_universe},
-    input,
+    environment::Environment,
+    error::{Error, Result},
+    google::{ClientAuth, ImpersonationUrl, Key, ProviderName, Scopes, ServiceAccount, parse_universe},
+    input::{self, JsonObject},
     net::parse_url,
+    secret::Secret,
 };
 
 const LONGEST_CHAIN: usize = 8;

@@ -1,6 +1,6 @@
 use std::fmt;
 
-use crate::{Error, error::Result};
+use crate::error::{Error, Result};
 
 const RESOURCE_PREFIX: &str = "projects/-/serviceAccounts/";
 
@@ -24,11 +24,11 @@ impl ServiceAccount {
             Some((user, domain)) => is_part(user) && is_part(domain),
             None => !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_digit()),
         };
-        match valid {
-            true => Ok(Self(name.to_owned())),
-            false => Err(Error::config(format_args!("`{text}` is not a service account"))
-                .with_fix("write its email, NAME@PROJECT.iam.gserviceaccount.com")),
+        if !valid {
+            return Err(Error::config(format_args!("`{text}` is not a service account"))
+                .with_fix("write its email, NAME@PROJECT.iam.gserviceaccount.com"));
         }
+        Ok(Self(name.to_owned()))
     }
 
     pub(crate) fn as_str(&self) -> &str {
@@ -39,12 +39,17 @@ impl ServiceAccount {
         format!("{RESOURCE_PREFIX}{self}")
     }
 
-    pub(crate) fn project_id(&self) -> Option<&str> {
+    pub(crate) fn project_id(&self) -> Option<String> {
         let (user, domain) = self.0.split_once('@')?;
-        match domain {
-            "appspot.gserviceaccount.com" => Some(user),
-            _ => domain.strip_suffix(".iam.gserviceaccount.com").filter(|project| !project.contains('.')),
-        }
+        let project = match domain {
+            "appspot.gserviceaccount.com" => user,
+            _ => domain.strip_suffix(".iam.gserviceaccount.com")?,
+        };
+        // An email spells the project DOMAIN:ID as ID.DOMAIN.
+        Some(match project.split_once('.') {
+            Some((id, domain)) => format!("{domain}:{id}"),
+            None => project.to_owned(),
+        })
     }
 }
 
@@ -61,13 +66,23 @@ mod tests {
     use super::*;
     use crate::testing::seeded;
 
+    #[test]
+    fn a_domain_scoped_project_is_turned_round() {
+        for email in [
+            "job@reports.example.com.iam.gserviceaccount.com",
+            "reports.example.com@appspot.gserviceaccount.com",
+        ] {
+            assert_eq!(ServiceAccount::parse(email).unwrap().project_id().unwrap(), "example.com:reports");
+        }
+    }
+
     proptest! {
         #![proptest_config(seeded())]
 
         #[test]
         fn every_prefix_gives_the_same_account(prefix in "|serviceAccount:|projects/-/serviceAccounts/", project in "[a-z][a-z0-9-]{5,20}") {
             let account = ServiceAccount::parse(&format!("{prefix}job@{project}.iam.gserviceaccount.com")).unwrap();
-            prop_assert_eq!(account.project_id(), Some(project.as_str()));
+            prop_assert_eq!(account.project_id(), Some(project));
         }
 
         #[test]

@@ -2,7 +2,10 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use crate::{Error, JsonObject, Stage, error::Result, input};
+use crate::{
+    error::{Error, Result, Stage},
+    input::{self, JsonObject},
+};
 
 const MOST_RULES: usize = 10;
 const ROLE_PREFIX: &str = "inRole:";

@@ -5,9 +5,9 @@ use http::Method;
 use url::Url;
 
 use crate::{
-    ClientCertificate, Environment, Error, HttpRequest,
-    error::Result,
-    net::{is_loopback, parse_url, shown},
+    environment::Environment,
+    error::{Error, Result},
+    net::{ClientCertificate, HttpRequest, is_loopback, parse_url, shown},
 };
 
 pub(crate) const DEFAULT_UNIVERSE: &str = "googleapis.com";
@@ -174,22 +174,22 @@ impl Guard {
         .with_fix(format_args!(
             "if you trust it: --allow-host {authority}, WIF_ALLOW_HOSTS={authority}, or `Builder::allow_host`"
         ));
-        Err(match api.is_served_by(&authority, universe) {
-            true => error.with_fix(format_args!(
+        if api.is_served_by(&authority, universe) {
+            return Err(error.with_fix(format_args!(
                 "or, for the whole universe: GOOGLE_CLOUD_UNIVERSE_DOMAIN={universe}"
-            )),
-            false => error,
-        })
+            )));
+        }
+        Err(error)
     }
 }
 
 pub(crate) fn parse_universe(text: &str) -> Result<String> {
     let is_label =
         |label: &str| !label.is_empty() && label.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
-    match text.trim().split('.').all(is_label) {
-        true => Ok(text.trim().to_ascii_lowercase()),
-        false => Err(Error::config(format_args!("`{text}` is not a domain name"))),
+    if !text.trim().split('.').all(is_label) {
+        return Err(Error::config(format_args!("`{text}` is not a domain name")));
     }
+    Ok(text.trim().to_ascii_lowercase())
 }
 
 #[cfg(test)]

@@ -9,15 +9,19 @@ use tracing::Instrument;
 use url::Url;
 
 use super::{
-    Endpoint, Scopes, ServiceAccount, Signature, explain,
+    account::ServiceAccount,
+    endpoints::Endpoint,
+    explain::{self, Attempt, Purpose},
     jwt::{LONGEST_LIFE, read_id_token},
+    key::Signature,
+    scopes::Scopes,
 };
 use crate::{
-    Error, HttpResponse, Secret, Stage, Token,
-    error::Result,
-    net::{Operation, parse_url},
+    error::{Error, Result, Stage},
+    net::{HttpResponse, Operation, parse_url},
+    secret::Secret,
     time::parse_rfc3339,
-    token::QUOTA_PROJECT,
+    token::{QUOTA_PROJECT, Token},
 };
 
 #[derive(Clone)]
@@ -32,8 +36,8 @@ pub(crate) struct Iam {
     pub(crate) quota_project: Option<String>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Method {
+#[derive(Clone, Copy)]
+enum Method {
     AccessToken,
     IdToken,
     SignJwt,
@@ -47,6 +51,14 @@ impl Method {
             Self::IdToken => "generateIdToken",
             Self::SignJwt => "signJwt",
             Self::SignBlob => "signBlob",
+        }
+    }
+
+    fn purpose(self) -> Purpose {
+        match self {
+            Self::AccessToken => Purpose::AccessToken,
+            Self::IdToken => Purpose::IdToken,
+            Self::SignJwt | Self::SignBlob => Purpose::Signing,
         }
     }
 }
@@ -174,9 +186,14 @@ impl Iam {
         let outcome = call
             .instrument(tracing::debug_span!("iam", method = method.name(), account = %self.account))
             .await;
-        outcome.map_err(|error| {
-            explain::impersonation(error.at(Stage::Impersonation), self, method, caller.federated())
-        })
+        let attempt = Attempt {
+            purpose: method.purpose(),
+            account: &self.account,
+            delegates: &self.delegates,
+            caller: self.caller.as_ref(),
+            federated: caller.federated(),
+        };
+        outcome.map_err(|error| explain::impersonation(error.at(Stage::Impersonation), &attempt))
     }
 }
 

@@ -5,8 +5,14 @@ use std::time::{Duration, SystemTime};
 use serde_json::{Value, json};
 use url::Url;
 
-use super::{Scopes, ServiceAccount};
-use crate::{Claims, Error, HttpResponse, Token, error::Result, net::Operation, time::since_epoch};
+use super::{account::ServiceAccount, scopes::Scopes};
+use crate::{
+    error::{Error, Result},
+    idp::Claims,
+    net::{HttpResponse, Operation},
+    time::since_epoch,
+    token::Token,
+};
 
 /// Google takes neither a self-signed JWT nor a grant's assertion that spans more.
 pub(crate) const LONGEST_LIFE: Duration = Duration::from_secs(3600);

@@ -11,7 +11,10 @@ use rustls::pki_types::{PrivateKeyDer, pem::PemObject};
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
-use crate::{Error, Secret, Stage, error::Result};
+use crate::{
+    error::{Error, Result, Stage},
+    secret::Secret,
+};
 
 /// An RSASSA-PKCS1-v1_5 signature over SHA-256, made with a service account's key.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,8 +46,14 @@ impl Key {
     #[cfg(feature = "p12")]
     pub(crate) fn from_p12(p12: &[u8], password: &Secret) -> Result<Self> {
         let archive = p12_keystore::Pkcs12Archive::from_pkcs12(p12, password.expose()).map_err(|cause| {
-            Error::config(format_args!("the P12 key does not open: {cause}"))
-                .with_fix("if its password is not `notasecret`, set WIF_P12_PASSWORD")
+            use p12_keystore::error::Error::{MacError, Pkcs5Error, UnpadError};
+            let error = Error::config(format_args!("the P12 key does not open: {cause}"));
+            match cause {
+                MacError(_) | Pkcs5Error(_) | UnpadError => {
+                    error.with_fix("set WIF_P12_PASSWORD to its password; the default is `notasecret`")
+                }
+                _ => error,
+            }
         })?;
         match &archive.keys[..] {
             [only] => Self::new(RsaKeyPair::from_pkcs8(only.key.as_der())),
@@ -57,7 +66,9 @@ impl Key {
 
     fn new(pair: Result<RsaKeyPair, aws_lc_rs::error::KeyRejected>) -> Result<Self> {
         let pair = pair.map_err(|cause| {
-            Error::config(format_args!("it is not an RSA key of 2048 bits or more ({cause})"))
+            Error::config(format_args!("it is not an RSA key of 2048 bits or more ({cause})")).with_fix(
+                "create a new key: gcloud iam service-accounts keys create KEY_FILE --iam-account=EMAIL",
+            )
         })?;
         Ok(Self { pair: pair.into(), id: None })
     }

@@ -8,10 +8,17 @@ use std::{
 use base64::{Engine, prelude::BASE64_STANDARD};
 use tracing::Instrument;
 
-use super::{Endpoint, Federated, ProviderName, Scopes, explain, jwt::read_id_token};
+use super::{
+    endpoints::Endpoint, explain, federated::Federated, jwt::read_id_token, provider_name::ProviderName,
+    scopes::Scopes,
+};
 use crate::{
-    Error, HttpRequest, HttpResponse, Secret, Stage, Token, TokenType, error::Result, net::Operation,
+    error::{Error, Result, Stage},
+    idp::{Claims, TokenType},
+    net::{HttpRequest, HttpResponse, Operation},
+    secret::Secret,
     time::Moment,
+    token::Token,
 };
 
 /// For a token whose lifetime nobody states: short enough to be safe, long enough to cache.
@@ -78,7 +85,7 @@ impl UserLogin {
                 return read_id_token(operation, response, "id_token");
             }
             Err(Error::new("the login gives no ID token, as it was not granted the scope `openid`")
-                .with_fix("log in again with the default scopes: gcloud auth application-default login"))
+                .with_fix("log in again with `openid` among the --scopes"))
         })
         .await
     }
@@ -107,7 +114,9 @@ impl UserLogin {
             }
             read(&response)
         };
-        grant(operation, &request.form(&fields, &secrets)?, read).await.map_err(explain::login)
+        grant(operation, &request.form(&fields, &secrets)?, read)
+            .await
+            .map_err(|error| explain::login(error, self.workforce.is_some()))
     }
 }
 
@@ -117,7 +126,7 @@ pub(crate) async fn grant_access_token(
     assertion: &Secret,
 ) -> Result<Token> {
     let read = |response| read_access_token(operation, &response, None);
-    grant(operation, &bearer_grant(endpoint, assertion)?, read).await.map_err(explain::bearer_grant)
+    bearer_grant(operation, endpoint, assertion, read).await
 }
 
 pub(crate) async fn grant_id_token(
@@ -126,13 +135,21 @@ pub(crate) async fn grant_id_token(
     assertion: &Secret,
 ) -> Result<Token> {
     let read = |response| read_id_token(operation, &response, "id_token");
-    grant(operation, &bearer_grant(endpoint, assertion)?, read).await.map_err(explain::bearer_grant)
+    bearer_grant(operation, endpoint, assertion, read).await
 }
 
-fn bearer_grant(endpoint: &Endpoint, assertion: &Secret) -> Result<HttpRequest> {
-    endpoint
-        .post(None)
-        .form(&[("grant_type", "urn:ietf:params:oauth:grant-type:jwt-bearer")], &[("assertion", assertion)])
+async fn bearer_grant(
+    operation: &Operation,
+    endpoint: &Endpoint,
+    assertion: &Secret,
+    read: impl FnOnce(HttpResponse) -> Result<Token>,
+) -> Result<Token> {
+    let fields = [("grant_type", "urn:ietf:params:oauth:grant-type:jwt-bearer")];
+    let request = endpoint.post(None).form(&fields, &[("assertion", assertion)])?;
+    grant(operation, &request, read).await.map_err(|error| {
+        let account = Claims::from_jwt(assertion.expose()).and_then(|claims| claims.issuer);
+        explain::bearer_grant(error, account.as_deref().unwrap_or("EMAIL"))
+    })
 }
 
 async fn grant(

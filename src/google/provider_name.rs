@@ -1,6 +1,7 @@
 use std::{fmt, str::FromStr};
 
-use crate::{Error, error::Result};
+use super::command::command;
+use crate::error::{Error, Result};
 
 const FORM: &str =
     "//iam.googleapis.com/projects/NUMBER/locations/global/workloadIdentityPools/POOL/providers/ID";
@@ -13,8 +14,8 @@ const FORM: &str =
 /// ```
 /// use gcp_wif::ProviderName;
 ///
-/// let pasted = "projects/123456789012/locations/global/workloadIdentityPools/pool/providers/aws";
-/// assert_eq!(pasted.parse::<ProviderName>()?, ProviderName::new(123456789012, "pool", "aws")?);
+/// let pasted = "projects/123456789012/locations/global/workloadIdentityPools/jobs/providers/aws-prod";
+/// assert_eq!(pasted.parse::<ProviderName>()?, ProviderName::new(123456789012, "jobs", "aws-prod")?);
 /// # Ok::<(), gcp_wif::Error>(())
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -75,17 +76,11 @@ impl ProviderName {
                 .with_fix(format_args!("write it as {FORM}")));
         };
         if let Some(id) = parts.project.filter(|project| project.parse::<u64>().is_err()) {
-            let command = super::explain::command(&[
-                "gcloud",
-                "projects",
-                "describe",
-                id,
-                "--format=value(projectNumber)",
-            ]);
+            let describe = command(&["gcloud", "projects", "describe", id, "--format=value(projectNumber)"]);
             return Err(Error::config(format_args!(
                 "the provider's name has the project id `{id}` where the project number belongs"
             ))
-            .with_fix(format_args!("put in the number that this prints: {command}")));
+            .with_fix(format_args!("put in the number that this prints: {describe}")));
         }
         check_ids(parts.pool, parts.provider)
     }
@@ -125,7 +120,7 @@ impl ProviderName {
             if self.parts()?.project.is_some() { "workload-identity-pools" } else { "workforce-pools" };
         // The whole name, as gcloud's --project takes no number.
         let (_service, name) = self.0.trim_start_matches('/').split_once('/')?;
-        Some(super::explain::command(&["gcloud", "iam", group, "providers", "describe", name]))
+        Some(command(&["gcloud", "iam", group, "providers", "describe", name]))
     }
 
     fn parts(&self) -> Option<Parts<'_>> {
@@ -189,9 +184,10 @@ mod tests {
     }
 
     #[test]
-    fn other_kinds_of_audience_are_left_alone() {
+    fn a_fleet_audience_is_left_alone() {
         let fleet = "identitynamespace:p.svc.id.goog:https://gkehub.googleapis.com/projects/p/locations/global/memberships/m";
-        assert_eq!(ProviderName::unchecked(fleet).as_str(), fleet);
+        let name: ProviderName = fleet.parse().unwrap();
+        assert_eq!((name.as_str(), name.token_audience().as_str()), (fleet, "p.svc.id.goog"));
     }
 
     proptest! {

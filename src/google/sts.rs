@@ -5,10 +5,21 @@ use std::time::Duration;
 use serde_json::json;
 use tracing::Instrument;
 
-use super::{AccessBoundary, ClientAuth, Endpoint, Scopes, explain, oauth::read_access_token};
+use super::{
+    boundary::AccessBoundary,
+    endpoints::Endpoint,
+    explain,
+    federated::Federated,
+    oauth::{ClientAuth, read_access_token},
+    provider_name::ProviderName,
+    scopes::Scopes,
+};
 use crate::{
-    ClientCertificate, ProviderName, Stage, SubjectToken, Token, TokenType, error::Result, net::Operation,
+    error::{Result, Stage},
+    idp::{SubjectToken, TokenType},
+    net::Operation,
     time::remaining,
+    token::Token,
 };
 
 const GRANT_TYPE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
@@ -20,15 +31,6 @@ pub(crate) struct Sts {
     pub(crate) provider: ProviderName,
     pub(crate) client: Option<ClientAuth>,
     pub(crate) user_project: Option<String>,
-}
-
-/// What later hops need to know of the identity behind a federated token.
-#[derive(Clone)]
-pub(crate) struct Federated {
-    pub(super) provider: ProviderName,
-    pub(super) token_type: TokenType,
-    pub(super) subject: Option<String>,
-    pub(super) certificate: Option<ClientCertificate>,
 }
 
 impl Sts {

@@ -6,12 +6,12 @@ use std::{
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 
-use super::{HttpRequest, request::form_encoded};
+use super::request::{HttpRequest, form_encoded};
 use crate::{
-    Error, JsonObject, Secret,
-    error::{Persistence, Refusal, Result},
-    input::decode,
+    error::{Error, Persistence, Refusal, Result},
+    input::{JsonObject, decode},
     redact::{printable, scrub},
+    secret::Secret,
     time::{Moment, parse_http_date, remaining},
 };
 
@@ -68,10 +68,13 @@ impl HttpResponse {
             ),
         };
         let mut error = self.refusal(code.as_deref(), reason.as_deref());
+        if self.status() == StatusCode::FORBIDDEN && is_web_page(text.expose()) {
+            error = error.with_evidence("the reply is a web page, so a gateway or a proxy may have sent it");
+        }
         if self.status().is_redirection() {
             error = error
                 .with_evidence("redirects are never followed, as they could carry a token to another host");
-            error = error.with_fix("configure the final address");
+            error = error.with_fix("if the service has moved, configure its new address; if it sends callers to sign in, check the credentials");
         }
         Err(error)
     }
@@ -92,20 +95,8 @@ impl HttpResponse {
         if !self.status().is_success() && self.request.retry.wait_after(self, 1).is_some() {
             error = error.with_persistence(Persistence::Retried);
         }
-        let (ours, theirs) = (self.received_at.wall(), self.server_time());
-        let (skew, side) = match ours > theirs {
-            true => (remaining(theirs, ours), "ahead of"),
-            false => (remaining(ours, theirs), "behind"),
-        };
-        match skew > NOTEWORTHY_SKEW {
-            true => error
-                .with_evidence(format_args!(
-                    "this machine's clock is {} s {side} the server's",
-                    skew.as_secs()
-                ))
-                .with_fix("set the clock, and keep it set with NTP"),
-            false => error,
-        }
+        // Only evidence: the server's may be the wrong one, and most refusals have other causes.
+        self.skew().into_iter().fold(error, Error::with_evidence)
     }
 
     /// The body of a successful reply as text.
@@ -137,6 +128,14 @@ impl HttpResponse {
             .map_err(|error| error.context(format_args!("the reply of {}", self.request)))
     }
 
+    fn skew(&self) -> Option<String> {
+        let (ours, theirs) = (self.received_at.wall(), self.server_time());
+        let skew = remaining(theirs, ours).max(remaining(ours, theirs));
+        let side = if ours > theirs { "ahead of" } else { "behind" };
+        (skew > NOTEWORTHY_SKEW)
+            .then(|| format!("this machine's clock is {} s {side} the server's", skew.as_secs()))
+    }
+
     fn header(&self, name: &str) -> Option<&str> {
         Some(self.headers().get(name)?.to_str().ok()?.trim())
     }
@@ -162,6 +161,11 @@ impl HttpResponse {
         };
         self.request.secrets.iter().chain(&keys).flat_map(spellings).collect()
     }
+}
+
+fn is_web_page(text: &str) -> bool {
+    let start = text.trim_start().chars().take(16).collect::<String>().to_ascii_lowercase();
+    start.starts_with("<html") || start.starts_with("<!doctype html")
 }
 
 /// The code and the description, in OAuth's shape, that of Google's APIs, or that of Azure and AWS.

@@ -1,14 +1,14 @@
 //! Errors carry the evidence and the fix.
 
 use gcp_wif::{
-    Stage, TokenType,
+    Builder, Error, Stage, TokenType,
     emulator::{Emulator, Service},
 };
 use serde_json::{Value, json};
 
 use crate::{
     fake::{Answer, Fake},
-    support::{ACCOUNT, OTHER_ACCOUNT, World, assert_says, fixture, with},
+    support::{ACCOUNT, OTHER_ACCOUNT, World, assert_says, fixture, reply, with},
 };
 
 #[tokio::test(start_paused = true)]
@@ -93,7 +93,7 @@ async fn a_denial_gives_the_narrowest_binding_safely_quoted() {
             "iam",
             "service-accounts",
             "add-iam-policy-binding",
-            ACCOUNT,
+            &format!("projects/-/serviceAccounts/{ACCOUNT}"),
             &format!("--role=roles/iam.{role}"),
             member,
         ];
@@ -121,5 +121,106 @@ async fn an_expired_assertion_is_named() {
     assert_says(
         world.refusal(&world.cloud.external_account(TokenType::Saml2, json!({"file": old}))).await,
         "expired at 2020-01-01T00:05:00Z",
+    );
+}
+
+const FLEET: &str = "identitynamespace:shop.svc.id.goog:https://gkehub.googleapis.com/projects/shop/locations/global/memberships/plant";
+
+fn api_error(message: &str) -> Value {
+    json!({"error": {"code": 403, "status": "PERMISSION_DENIED", "message": message}})
+}
+
+/// The error of `file` when the first hop passes and IAM finds no binding.
+async fn denial(file: &Value) -> Error {
+    let fake = Fake::new(|seen| match seen.number {
+        0 => Answer::token(seen, 60),
+        _ => {
+            Answer::new(403, api_error("Permission 'iam.serviceAccounts.getAccessToken' denied on resource"))
+        }
+    });
+    let builder = fake.connect(Builder::from_json(file.to_string())).service_account(ACCOUNT);
+    builder.build().unwrap().access_token().await.unwrap_err()
+}
+
+#[tokio::test]
+async fn a_perimeter_is_named_with_its_identifier_at_every_service() {
+    let world = World::new();
+    let identifier =
+        "vpcServiceControlsUniqueIdentifier: h7Rk2_Wq9xLm4TzB8nVc1Ys6Jd3Fg0Pa5Ue-Ho7Ki2Nb9Mr4Xt8Cw1";
+    let body = api_error(&format!("Request is prohibited by organization's policy. {identifier}"));
+    let key = world.cloud.key_file().unwrap();
+    for (service, file) in [(Service::Sts, world.oidc()), (Service::Iam, world.oidc()), (Service::OAuth, key)]
+    {
+        world.cloud.inject(service, reply(403, &body));
+        let error = world.refusal(&file).await;
+        assert_says(error.message(), identifier);
+        let [fix] = error.fix() else { panic!("{error}") };
+        assert_says(fix, "perimeter's administrator");
+    }
+}
+
+#[tokio::test]
+async fn what_the_evidence_does_not_select_is_not_advised() {
+    let world = World::new();
+    let credentials = world.builder(&world.oidc()).build().unwrap();
+    world.cloud.inject(Service::Iam, reply(403, "<html>Blocked by the gateway</html>"));
+    let error = credentials.access_token().await.unwrap_err();
+    assert_eq!((error.fix().len(), error.evidence().len()), (0, 1), "{error}");
+    world.cloud.inject(Service::Iam, reply(400, api_error("Request contains an invalid argument.")));
+    assert_eq!(credentials.sign_blob(b"").await.unwrap_err().fix(), [""; 0], "signing sends no scopes");
+}
+
+#[tokio::test]
+async fn a_denial_names_the_member_that_each_kind_of_pool_has() {
+    let world = World::new();
+    let pipeline = format!("/eid1/c/pub/t/{0}/a/{0}/sc/organization/connection", "x".repeat(50));
+    let pool = world.cloud.provider().to_string();
+    for (audience, subject, member) in [
+        (FLEET, "system:serviceaccount:web:cart", "serviceAccount:shop.svc.id.goog[web/cart]"),
+        (&pool, &pipeline, "/pool/subject/organization/connection"),
+        (&pool, &"x".repeat(128), "/pool/subject/SUBJECT"),
+    ] {
+        let file = with(world.oidc(), "audience", audience);
+        world.write("token", world.cloud.oidc_token(subject));
+        assert_says(&denial(&file).await.fix()[1], member);
+    }
+    let login = serde_json::from_str(&fixture("credentials/workforce-user.json")).unwrap();
+    assert_says(&denial(&login).await.fix()[1], "/workforcePools/staff/subject/SUBJECT");
+}
+
+#[tokio::test]
+async fn a_sound_fleet_file_has_no_warning_and_a_refused_one_gets_a_fleets_advice() {
+    let world = World::new();
+    let file = with(world.oidc(), "audience", FLEET);
+    world.write("token", world.cloud.oidc_token_with(&json!({"aud": "shop.svc.id.goog"})));
+    let steps = world.builder(&file).build().unwrap().diagnose_offline().await;
+    assert_eq!(steps.iter().flat_map(|step| &step.warnings).next(), None);
+    assert_says(world.refusal(&file).await.fix().concat(), "fleet memberships describe");
+}
+
+#[tokio::test]
+async fn a_pipelines_long_subject_gets_its_mapping() {
+    let world = World::new();
+    let file = world.oidc();
+    world.write("token", world.cloud.oidc_token(&format!("/eid1/c/pub/t/{}/sc/a/b", "x".repeat(120))));
+    assert_says(
+        world.refusal(&file).await,
+        "google.subject=assertion.sub.extract('/sc/{service_connection}')",
+    );
+}
+
+#[tokio::test]
+async fn a_lost_key_and_a_lost_login_get_commands_that_fit_them() {
+    let world = World::new();
+    let refusal = |words| reply(400, json!({"error": "invalid_grant", "error_description": words}));
+    world.cloud.inject(Service::OAuth, refusal("Invalid JWT Signature."));
+    let error = world.refusal(&world.cloud.key_file().unwrap()).await;
+    assert_says(error.fix()[0].replace('\'', ""), &format!("keys list --iam-account={ACCOUNT}"));
+
+    world.cloud.inject(Service::OAuth, refusal("Token has been expired or revoked."));
+    let login = serde_json::from_str(&fixture("credentials/workforce-user.json")).unwrap();
+    assert_says(
+        world.refusal(&with(login, "token_url", world.url("/v1/oauthtoken"))).await,
+        "--login-config",
     );
 }

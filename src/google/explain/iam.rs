@@ -1,17 +1,29 @@
 use http::StatusCode;
 
-use super::{command, says, with_known_fix};
+use super::{
+    mapping::{PIPELINE_MAPPING, SUBJECT_LIMIT, service_connection},
+    words::{Fixes, is_perimeter_denial, says, with_known_fix},
+};
 use crate::{
-    Error, TokenType,
-    google::{Federated, Iam, ServiceAccount, iam::Method},
+    error::Error,
+    google::{account::ServiceAccount, command::command, federated::Federated},
+    idp::TokenType,
 };
 
 const TOKEN_CREATOR: &str = "roles/iam.serviceAccountTokenCreator";
 
-const FIXES: &[(&str, &str)] = &[
+/// How IAM words a missing binding. A perimeter, a quota project and a proxy answer 403 too.
+const MISSING_BINDING: [&str; 2] =
+    ["Permission 'iam.serviceAccounts.", "The caller does not have permission"];
+
+const FIXES: &Fixes<'_> = &[
     (
         "API has not been used in project",
-        "turn the API on in the project named above: gcloud services enable iamcredentials.googleapis.com --project=PROJECT",
+        "turn the API on in the project named above: gcloud services enable iamcredentials.googleapis.com --project=PROJECT_ID",
+    ),
+    (
+        "required permission to use project",
+        "grant the caller roles/serviceusage.serviceUsageConsumer on the project named above, or name another in the credential file",
     ),
     (
         "insufficient authentication scopes",
@@ -27,54 +39,71 @@ const FIXES: &[(&str, &str)] = &[
         "the caller already is this account: remove one of the two impersonation steps",
     ),
     (
-        "invalid argument",
-        "check the scopes: each is a whole URL, such as https://www.googleapis.com/auth/cloud-platform",
-    ),
-    (
         "RESOURCE_EXHAUSTED",
         "ask less often: share one `Credentials`, or use --cache or `wif serve`; the default quota is 60,000 a minute for a project",
     ),
 ];
 
-pub(in crate::google) fn impersonation(
-    error: Error,
-    iam: &Iam,
-    method: Method,
-    federated: Option<&Federated>,
-) -> Error {
-    if error.status() != Some(StatusCode::FORBIDDEN) || FIXES.iter().any(|(words, _)| says(&error, words)) {
-        return with_known_fix(error, FIXES);
+/// No other call carries scopes.
+const ACCESS_TOKEN_FIXES: &Fixes<'_> = &[(
+    "invalid argument",
+    "check the scopes: each is a whole URL, such as https://www.googleapis.com/auth/cloud-platform",
+)];
+
+/// Who asked IAM Credentials for what.
+pub(in crate::google) struct Attempt<'a> {
+    pub(in crate::google) purpose: Purpose,
+    pub(in crate::google) account: &'a ServiceAccount,
+    pub(in crate::google) delegates: &'a [ServiceAccount],
+    /// With neither this nor `federated`, the caller is a user.
+    pub(in crate::google) caller: Option<&'a ServiceAccount>,
+    pub(in crate::google) federated: Option<&'a Federated>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::google) enum Purpose {
+    AccessToken,
+    IdToken,
+    Signing,
+}
+
+pub(in crate::google) fn impersonation(error: Error, attempt: &Attempt<'_>) -> Error {
+    let is_bare = error.server_code().or(error.server_reason()).is_none() && error.evidence().is_empty();
+    let lacks_binding = is_bare || MISSING_BINDING.iter().any(|words| says(&error, words));
+    if error.status() == Some(StatusCode::FORBIDDEN) && lacks_binding && !is_perimeter_denial(&error) {
+        return with_bindings(error, attempt);
     }
-    let member = match (federated, &iam.caller) {
-        (Some(federated), _) => {
-            federated.provider.principal(federated.subject.as_deref().unwrap_or("SUBJECT"))
-        }
-        (None, Some(account)) => format!("serviceAccount:{account}"),
-        (None, None) => "user:YOUR_EMAIL".to_owned(),
+    if attempt.purpose == Purpose::AccessToken {
+        return with_known_fix(error, &[FIXES, ACCESS_TOKEN_FIXES].concat());
+    }
+    with_known_fix(error, FIXES)
+}
+
+fn with_bindings(error: Error, attempt: &Attempt<'_>) -> Error {
+    let (member, assumption) = match (attempt.federated, attempt.caller) {
+        (Some(federated), _) => federated_member(federated),
+        (None, Some(account)) => (format!("serviceAccount:{account}"), None),
+        (None, None) => ("user:YOUR_EMAIL".to_owned(), None),
     };
-    let role = match method {
-        _ if !iam.delegates.is_empty() => TOKEN_CREATOR,
-        Method::IdToken => "roles/iam.serviceAccountOpenIdTokenCreator",
-        Method::AccessToken if federated.is_some() => "roles/iam.workloadIdentityUser",
-        _ => TOKEN_CREATOR,
+    let role = match attempt.purpose {
+        _ if !attempt.delegates.is_empty() => TOKEN_CREATOR,
+        Purpose::IdToken => "roles/iam.serviceAccountOpenIdTokenCreator",
+        Purpose::AccessToken if attempt.federated.is_some() => "roles/iam.workloadIdentityUser",
+        Purpose::AccessToken | Purpose::Signing => TOKEN_CREATOR,
     };
-    let mut error = error
+    let error = error
         .with_evidence(format_args!(
             "{member} may not act as {}, or that account does not exist",
-            iam.account
+            attempt.account
         ))
         .with_fix("grant the role, then allow it up to 5 minutes to take effect:");
 
     // Each link of a delegation chain needs the role on the next.
-    let members =
-        [member].into_iter().chain(iam.delegates.iter().map(|link| format!("serviceAccount:{link}")));
-    for (member, account) in members.zip(iam.delegates.iter().chain([&iam.account])) {
-        error = error.with_fix(binding(account, role, &member));
-    }
-    match federated {
-        Some(federated) => error.with_fix(assumption(federated)),
-        None => error,
-    }
+    let links = attempt.delegates.iter().map(|link| format!("serviceAccount:{link}"));
+    let members = [member].into_iter().chain(links);
+    let accounts = attempt.delegates.iter().chain([attempt.account]);
+    let bindings = members.zip(accounts).map(|(member, account)| binding(account, role, &member));
+    bindings.chain(assumption).fold(error, Error::with_fix)
 }
 
 fn binding(account: &ServiceAccount, role: &str, member: &str) -> String {
@@ -83,20 +112,38 @@ fn binding(account: &ServiceAccount, role: &str, member: &str) -> String {
         "iam",
         "service-accounts",
         "add-iam-policy-binding",
-        account.as_str(),
+        // gcloud would look for a bare email in its default project.
+        &account.resource_name(),
         &format!("--role={role}"),
         &format!("--member={member}"),
     ])
 }
 
-fn assumption(federated: &Federated) -> String {
-    let (claim, unknown) = match federated.token_type {
+/// The member, and what naming it so assumes.
+fn federated_member(federated: &Federated) -> (String, Option<String>) {
+    let Federated { provider, token_type, subject, .. } = federated;
+    let member = |subject| provider.principal(subject);
+    let assuming = |claim| format!("this assumes that the provider maps google.subject={claim}");
+    let (claim, meaning) = match token_type {
         TokenType::Aws4Request => ("assertion.arn", "the Arn that `aws sts get-caller-identity` prints"),
         TokenType::Saml2 => ("assertion.subject", "the assertion's NameID"),
         TokenType::Mtls => ("assertion.subject.dn.cn", "the certificate's common name"),
         _ => ("assertion.sub", "the token's `sub`"),
     };
-    let placeholder =
-        if federated.subject.is_none() { format!("; SUBJECT is {unknown}") } else { String::new() };
-    format!("this assumes that the provider maps google.subject={claim}{placeholder}")
+    let subject = subject.as_deref();
+    if provider.fleet_pool().is_some() {
+        // A fleet has no mapping to choose.
+        return (member(subject.unwrap_or_default()), None);
+    }
+    if let Some(connection) = subject.and_then(service_connection) {
+        return (member(connection), Some(assuming(PIPELINE_MAPPING)));
+    }
+    match subject {
+        Some(subject) if subject.len() <= SUBJECT_LIMIT => (member(subject), Some(assuming(claim))),
+        // STS took the token, so the provider cannot be mapping the whole claim.
+        Some(_) => {
+            (member("SUBJECT"), Some("SUBJECT is what the provider maps to google.subject".to_owned()))
+        }
+        None => (member("SUBJECT"), Some(format!("{}; SUBJECT is {meaning}", assuming(claim)))),
+    }
 }

@@ -1,45 +1,53 @@
-use super::{says, with_known_fix};
+use super::words::{says, with_known_fix};
 use crate::{
-    Error,
-    google::{Scopes, ServiceAccount},
+    error::Error,
+    google::{account::ServiceAccount, command::command, scopes::Scopes},
 };
 
-const SCOPE_FIX: (&str, &str) =
-    ("invalid_scope", "check the scopes: each is a whole URL, and a login can use only those it was granted");
-
-pub(in crate::google) fn bearer_grant(error: Error) -> Error {
-    const FIXES: &[(&str, &str)] = &[
+pub(in crate::google) fn bearer_grant(error: Error, account: &str) -> Error {
+    let list =
+        command(&["gcloud", "iam", "service-accounts", "keys", "list", &format!("--iam-account={account}")]);
+    let lost_key = format!("the key is deleted, disabled or another account's; look for its id in: {list}");
+    let fixes = [
         ("must be a short-lived token", "this machine's clock is wrong: set it, and keep it set with NTP"),
-        (
-            "Invalid JWT Signature",
-            "the key is deleted, disabled or another account's: list the keys with `gcloud iam service-accounts keys list`",
-        ),
+        ("Invalid JWT Signature", &lost_key),
         ("account not found", "check the service account's email: no account has it"),
         (
             "Invalid email or User ID",
             "check the user's email: it must be a primary address in the Workspace domain",
         ),
-        SCOPE_FIX,
+        (
+            "invalid_scope",
+            "check the scopes: each is a whole URL, such as https://www.googleapis.com/auth/cloud-platform",
+        ),
     ];
-    with_known_fix(error, FIXES)
+    with_known_fix(error, &fixes)
 }
 
-pub(in crate::google) fn login(error: Error) -> Error {
-    with_known_fix(
-        error,
-        &[
-            ("invalid_grant", "the login has expired or was revoked: gcloud auth application-default login"),
-            SCOPE_FIX,
-        ],
-    )
+pub(in crate::google) fn login(error: Error, is_workforce: bool) -> Error {
+    let flag = if is_workforce { " --login-config=LOGIN_CONFIG_FILE" } else { "" };
+    // Without its flags, a login that impersonated an account would come back as the bare user.
+    let log_in = format!(
+        "the login has expired or was revoked; repeat it, with any flags that it had: gcloud auth application-default login{flag}"
+    );
+    let fixes = [
+        ("invalid_grant", log_in.as_str()),
+        (
+            "invalid_scope",
+            "check the scopes: each is a whole URL, and a login can use only those it was granted",
+        ),
+    ];
+    with_known_fix(error, &fixes)
 }
 
 pub(crate) fn delegation(error: Error, account: &ServiceAccount, scopes: &Scopes) -> Error {
-    match says(&error, "unauthorized_client") || says(&error, "access_denied") {
-        true => error.with_fix(format_args!(
-            "in the Workspace Admin console, under domain-wide delegation, authorize the client id of {account} for {}",
-            scopes.joined()
-        )),
-        false => error,
+    let is_unauthorized = says(&error, "unauthorized_client") || says(&error, "access_denied");
+    if !is_unauthorized || !error.fix().is_empty() {
+        return error;
     }
+    // The console's field takes commas.
+    error.with_fix(format_args!(
+        "in the Workspace Admin console, under domain-wide delegation, authorize the client id of {account} for {}",
+        scopes.effective().join(",")
+    ))
 }

@@ -1,16 +1,51 @@
 use std::time::{Duration, SystemTime};
 
-use super::{says, with_known_fix};
+use super::{
+    mapping::{PIPELINE_MAPPING, SUBJECT_LIMIT, service_connection},
+    words::{Fixes, is_perimeter_denial, says, with_known_fix},
+};
 use crate::{
-    Claims, Error, ProviderName, SubjectToken, TokenType,
+    error::Error,
+    google::provider_name::ProviderName,
+    idp::{Claims, SubjectToken, TokenType, jwt_payload},
     time::{relative, remaining},
 };
 
-const SUBJECT_LIMIT: usize = 127;
 const OLDEST_JWT: Duration = Duration::from_secs(24 * 3600);
 const LEEWAY: Duration = Duration::from_secs(60);
 
-const FIXES: &[(&str, &str)] = &[
+const QUOTA: (&str, &str) = (
+    "quota_exceeded",
+    "exchange less often: share one `Credentials`, or use --cache or `wif serve`; the default quota is 6,000 a minute for a project",
+);
+
+/// A fleet has no provider whose settings could be changed.
+const FLEET_FIXES: &Fixes<'_> = &[
+    ("Invalid value for \"audience\"", FLEET_MEMBERSHIP),
+    ("invalid_target", FLEET_MEMBERSHIP),
+    ("expected audience", "give the projected token the fleet's pool as its `audience`"),
+    QUOTA,
+];
+const FLEET_MEMBERSHIP: &str = "compare `audience` with the pool and identity provider under `authority` in: gcloud container fleet memberships describe MEMBERSHIP --location=LOCATION --project=PROJECT_ID";
+
+/// These come before [`FIXES`].
+const WORKFORCE_FIXES: &Fixes<'_> = &[
+    (
+        "Invalid value for \"audience\"",
+        "set `audience` to the provider's full name, //iam.googleapis.com/locations/global/workforcePools/POOL/providers/ID",
+    ),
+    (
+        "invalid_target",
+        "check the pool and the provider: one of them does not exist, or is disabled or deleted",
+    ),
+    ("expected audience", "use a token that was issued to the provider's client id"),
+    (
+        "quota_exceeded",
+        "exchange less often: share one `Credentials`, or use --cache or `wif serve`; the default quota is 1,000 a minute for an organization",
+    ),
+];
+
+const FIXES: &Fixes<'_> = &[
     (
         "Invalid value for \"audience\"",
         "set `audience` to the provider's full name, //iam.googleapis.com/projects/NUMBER/locations/global/workloadIdentityPools/POOL/providers/ID",
@@ -60,10 +95,7 @@ const FIXES: &[(&str, &str)] = &[
         "invalid AWS response",
         "AWS refused the keys: check them with `aws sts get-caller-identity`, and that temporary keys come with their session token",
     ),
-    (
-        "quota_exceeded",
-        "exchange less often: share one `Credentials`, or use --cache or `wif serve`; the default quota is 6,000 a minute for a project",
-    ),
+    QUOTA,
     ("invalid_client", "check `client_id` and `client_secret` in the credential file"),
 ];
 
@@ -75,15 +107,25 @@ pub(in crate::google) fn exchange(
 ) -> Error {
     let Some(status) = error.status() else { return error };
     let claims = subject.claims();
+    let shorten = claims
+        .subject
+        .as_deref()
+        .and_then(service_connection)
+        .map(|_| format!("map google.subject={PIPELINE_MAPPING}"));
+    let mut fixes = Vec::from_iter(shorten.as_deref().map(|fix| ("127 bytes", fix)));
+    fixes.extend(fixes_for(provider));
+    if is_perimeter_denial(&error) {
+        return with_known_fix(error, &fixes);
+    }
     // STS answers 500 to a token in its last second, so the expiry matters for any status.
     let expired = expiry(subject, now);
     if !status.is_client_error() || error.is_transient() {
-        return with_known_fix(expired.iter().fold(error, absorb), FIXES);
+        return with_known_fix(expired.iter().fold(error, absorb), &fixes);
     }
 
     let about_the_name = says(&error, "invalid_target") || says(&error, "Invalid value for \"audience\"");
     let mut error = error.with_evidence(format_args!("provider: {provider}"));
-    if let (true, Err(flaw)) = (about_the_name, provider.check()) {
+    if about_the_name && let Err(flaw) = provider.check() {
         return absorb(error, &flaw);
     }
     if !about_the_name {
@@ -97,27 +139,39 @@ pub(in crate::google) fn exchange(
             .filter(|_| unexplained || says(&error, "expected audience"));
         error = audience.into_iter().chain(other_doubts(subject, now)).fold(error, Error::with_evidence);
     }
-    error = with_known_fix(error, FIXES);
+    error = with_known_fix(error, &fixes);
     match provider.describe_command() {
         Some(command) => error.with_fix(format_args!("see the provider's settings: {command}")),
         None => error,
     }
 }
 
-pub(in crate::google) fn downscoping(error: Error) -> Error {
-    match error.status().is_some() && !error.is_transient() {
-        true => error.with_fix("a boundary takes Cloud Storage resources only and 2,048 characters at most, and cannot narrow a workforce or already downscoped token"),
-        false => with_known_fix(error, FIXES),
+fn fixes_for(provider: &ProviderName) -> Vec<(&'static str, &'static str)> {
+    if provider.fleet_pool().is_some() {
+        return FLEET_FIXES.to_vec();
     }
+    let own = if provider.is_workforce() { WORKFORCE_FIXES } else { &[] };
+    [own, FIXES].concat()
+}
+
+pub(in crate::google) fn downscoping(error: Error) -> Error {
+    const LIMITS: (&str, &str) = (
+        "invalid_request",
+        "a boundary takes Cloud Storage resources only and 2,048 characters at most, and cannot narrow a workforce or already downscoped token",
+    );
+    with_known_fix(error, &[LIMITS, QUOTA])
 }
 
 /// The error that an expired subject token deserves.
 pub(crate) fn expiry(subject: &SubjectToken, now: SystemTime) -> Option<Error> {
     let end = subject.claims().expires_at.filter(|end| *end <= now)?;
     let origin = subject.origin().unwrap_or("the provider");
+    let proof = if subject.token_type() == TokenType::Mtls { "certificate" } else { "token" };
+    let error = Error::new(format_args!("the subject token from {origin} expired at {}", relative(end, now)));
     Some(
-        Error::new(format_args!("the subject token from {origin} expired at {}", relative(end, now)))
-            .with_fix(format_args!("have {origin} hold a fresh token: it is read anew for every exchange, so whatever renews it has stopped")),
+        error.with_fix(format_args!(
+            "have {origin} give a fresh {proof}; if this one is fresh, a clock is wrong"
+        )),
     )
 }
 
@@ -149,18 +203,20 @@ fn audience_doubt(provider: &ProviderName, claims: &Claims, refused: bool) -> Op
         return None;
     }
     let found = if claims.audiences.is_empty() { "missing".to_owned() } else { claims.audiences.join(", ") };
-    Some(match provider.is_workforce() {
-        true => format!("the token's audience is {found}; the provider {provider} expects its client id"),
-        false => format!(
-            "the token's audience is {found}; unless it lists others, the provider expects {expected}"
-        ),
-    })
+    let wanted = if provider.is_workforce() {
+        format!("the provider {provider} expects its client id")
+    } else if provider.fleet_pool().is_some() {
+        format!("the fleet expects {expected}")
+    } else {
+        format!("unless it lists others, the provider expects {expected}")
+    };
+    Some(format!("the token's audience is {found}; {wanted}"))
 }
 
 fn other_doubts(subject: &SubjectToken, now: SystemTime) -> Vec<String> {
     let (claims, is_jwt) = (subject.claims(), subject.token_type().is_jwt());
     let mut doubts = Vec::new();
-    if is_jwt && crate::idp::jwt_payload(subject.secret().expose()).is_none() {
+    if is_jwt && jwt_payload(subject.secret().expose()).is_none() {
         doubts.push("the token is not a JWT: Google takes no opaque tokens, and one inside JSON needs the source's `format`".to_owned());
     } else if is_jwt && (claims.issued_at.is_none() || claims.expires_at.is_none()) {
         doubts.push("the token lacks `iat` or `exp`, and Google needs both".to_owned());
@@ -178,7 +234,8 @@ fn other_doubts(subject: &SubjectToken, now: SystemTime) -> Vec<String> {
             ));
         }
     }
-    if let Some(length) = claims.subject.as_ref().map(String::len).filter(|length| *length > SUBJECT_LIMIT) {
+    let mapped = claims.subject.as_deref().map(|subject| service_connection(subject).unwrap_or(subject));
+    if let Some(length) = mapped.map(str::len).filter(|length| *length > SUBJECT_LIMIT) {
         doubts.push(format!(
             "the token's subject is {length} bytes long, and google.subject may have {SUBJECT_LIMIT}"
         ));
