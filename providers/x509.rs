@@ -65,22 +65,23 @@ impl X509 {
             let path = |name| workload.secret(name).map(|path| PathBuf::from(path.expose().trim()));
             Ok((path("cert_path")?, path("key_path")?))
         };
-        parse(request.read_file(&config).await?.expose())
+        parse(request.read_filled_file(&config).await?.expose())
             .map_err(|error: Error| error.context(config.display()))
     }
 
     async fn fetch(&self, request: &SubjectRequest) -> Result<SubjectToken> {
         let (certificate_path, key_path) = self.paths(request).await?;
-        let mut chain = request.read_file(&certificate_path).await?.expose().to_owned();
+        let mut chain = request.read_filled_file(&certificate_path).await?.expose().to_owned();
         if let Some(path) = &self.trust_chain {
-            let intermediates = request.read_file(path).await?;
+            let intermediates = request.read_filled_file(path).await?;
             if !intermediates.expose().contains("-----BEGIN CERTIFICATE-----") {
                 return Err(Error::new(format_args!("{} holds no PEM certificate", path.display())));
             }
             chain = [&chain, intermediates.expose()].join("\n");
         }
         let chain = crate::Secret::from(chain);
-        let certificate = ClientCertificate::from_pem(chain.expose(), &request.read_file(&key_path).await?);
+        let certificate =
+            ClientCertificate::from_pem(chain.expose(), &request.read_filled_file(&key_path).await?);
         let certificate = certificate.map_err(|error| {
             error.context(format_args!("{} with {}", certificate_path.display(), key_path.display()))
         })?;

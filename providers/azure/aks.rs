@@ -27,7 +27,7 @@ pub(super) async fn token(request: &SubjectRequest, wanted: &Wanted<'_>) -> Resu
         return Err(Error::new("AZURE_TENANT_ID is neither a tenant's id nor its domain"));
     }
     let path = required(environment, TOKEN_FILE)?;
-    let assertion = trimmed(&request.read_file(&path).await?).map_err(|error| error.context(&path))?;
+    let assertion = trimmed(&request.read_filled_file(&path).await?).map_err(|error| error.context(&path))?;
 
     let authority = environment.get(AUTHORITY).unwrap_or_else(|| "login.microsoftonline.com".to_owned());
     let scheme = if authority.contains("://") { "" } else { "https://" };

@@ -1,4 +1,4 @@
-//! App Service, Functions and Container Apps.
+//! App Service's protocol, which Functions, Container Apps, Automation and Azure ML also speak.
 
 use super::{AzureIdentity, Wanted};
 use crate::{
@@ -20,10 +20,12 @@ pub(super) async fn token(request: &SubjectRequest, wanted: &Wanted<'_>) -> Resu
     version.ask(request, wanted.resource, selector).await
 }
 
-/// Linux Consumption plans still have only this version.
+/// Azure ML and Linux Consumption plans have only this version.
 pub(super) async fn old_token(request: &SubjectRequest, wanted: &Wanted<'_>) -> Result<Secret> {
+    // Azure ML names the identity of its compute here, and expects to be told it.
+    let default = request.environment().get("DEFAULT_IDENTITY_CLIENT_ID");
     let selector = match wanted.identity {
-        None => None,
+        None => default.as_deref().map(|id| ("clientid", id)),
         Some(AzureIdentity::ClientId(id)) => Some(("clientid", id.as_str())),
         Some(_) => {
             return Err(
@@ -57,6 +59,8 @@ impl Version {
         let query = [("api-version", self.number), ("resource", resource)].into_iter().chain(selector);
         let call = query
             .fold(call, |call, (name, value)| call.query(name, value))
+            // Automation demands it, and the others pay it no heed.
+            .header("metadata", "true")?
             .secret_header(self.header, &secret.into())?;
         request.send(&call.direct()).await?.json(|reply| reply.secret("access_token"))
     }

@@ -5,6 +5,8 @@ use std::time::Duration;
 use super::Wanted;
 use crate::{Environment, HttpRequest, HttpResponse, Retry, Secret, SubjectRequest, providers::Result};
 
+const ADDRESS: &str = "169.254.169.254";
+const VARIABLE: &str = "AZURE_POD_IDENTITY_AUTHORITY_HOST";
 /// IMDS answers 410 for up to this long while it is being upgraded.
 pub(super) const LONGEST_UPGRADE: Duration = Duration::from_secs(70);
 
@@ -20,15 +22,22 @@ pub(super) async fn token(
     let call = wanted.add_to(call).header("metadata", "true")?.direct().retry_replies(azures_rule);
     let response = request.send(&call).await.map_err(|error| {
         error.with_evidence(
-            "only Azure VMs have this service, and no variable names another kind of Azure host",
+            "only Azure VMs have this service, and nothing here marks another kind of Azure host",
         )
     })?;
     response.json(|reply| reply.secret("access_token"))
 }
 
+/// Whether the user has named an address of their own for IMDS.
+pub(super) fn is_replaced(environment: &Environment, from_file: Option<&HttpRequest>) -> bool {
+    match from_file {
+        Some(call) => call.url().host_str() != Some(ADDRESS),
+        None => environment.get(VARIABLE).is_some(),
+    }
+}
+
 fn default_request(environment: &Environment) -> Result<HttpRequest> {
-    const VARIABLE: &str = "AZURE_POD_IDENTITY_AUTHORITY_HOST";
-    let base = environment.get(VARIABLE).unwrap_or_else(|| "http://169.254.169.254".to_owned());
+    let base = environment.get(VARIABLE).unwrap_or_else(|| format!("http://{ADDRESS}"));
     HttpRequest::get(&format!(
         "{}/metadata/identity/oauth2/token?api-version=2018-02-01",
         base.trim_end_matches('/')

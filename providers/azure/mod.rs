@@ -11,8 +11,9 @@ use super::Result;
 use crate::{Environment, Error, ExternalIdp, HttpRequest, ProviderError, SubjectRequest, SubjectToken};
 
 /// A managed or workload identity on Azure. The environment tells the kind of host: AKS with
-/// workload identity; App Service, Functions or Container Apps; an Arc-enabled server; or else a
-/// VM or scale set. A host that is half set up is an error, never a reason to try the next.
+/// workload identity; App Service, Functions, Container Apps or Automation; Azure ML; an
+/// Arc-enabled server, also known by its agent; or else a VM or scale set. A host that is half set
+/// up is an error, never a reason to try the next.
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Azure {
@@ -40,6 +41,8 @@ enum Host {
     OldAppService,
     Arc,
     Imds,
+    /// No variable tells which: a service on an Arc server often has none.
+    ArcOrImds,
 }
 
 /// The token that every kind of host is asked for.
@@ -65,37 +68,44 @@ impl Azure {
         Self { imds_request: Some(request), ..azure }
     }
 
-    /// The application ID URI to get a token for. The default is the Google provider's own name.
+    /// The application ID URI to get a token for, such as `api://APP_ID`. The default is the Google
+    /// provider's own name, as in gcloud, but by default a tenant lets no new application take that.
     pub fn resource(mut self, resource: impl Into<String>) -> Self {
         self.resource = Some(resource.into());
         self
     }
 
     /// Uses a user-assigned identity. The default is the one in `AZURE_CLIENT_ID`, as in Azure's
-    /// SDKs, or else the system-assigned one.
+    /// SDKs, or else the host's own.
     pub fn identity(mut self, identity: AzureIdentity) -> Self {
         self.identity = Some(identity);
         self
     }
 
+    /// MSAL's order, after AKS, which MSAL leaves to its callers.
     fn host(&self, environment: &Environment) -> Result<Host> {
         let has = |name| environment.get(name).is_some();
         let follows_file = self.imds_request.is_some();
-        match () {
-            () if has(aks::TOKEN_FILE) && !follows_file => Ok(Host::Aks),
-            () if has("IDENTITY_ENDPOINT") && has("IDENTITY_SERVER_THUMBPRINT") => {
-                Err(Error::new("this is Service Fabric, whose managed identities are not supported"))
-            }
-            () if has("IDENTITY_ENDPOINT") && has("IMDS_ENDPOINT") && !has("IDENTITY_HEADER") => {
-                Ok(Host::Arc)
-            }
-            () if has("IDENTITY_ENDPOINT") => Ok(Host::AppService),
-            () if has("MSI_ENDPOINT") && !follows_file => Ok(Host::OldAppService),
-            () => Ok(Host::Imds),
+        let has_old_protocol = has("MSI_ENDPOINT") && !follows_file;
+        if has(aks::TOKEN_FILE) && !follows_file {
+            return Ok(Host::Aks);
         }
+        if has("IDENTITY_ENDPOINT") && has("IDENTITY_SERVER_THUMBPRINT") {
+            return Err(Error::new("this is Service Fabric, whose managed identities are not supported"));
+        }
+        let hosts = [
+            (has("IDENTITY_ENDPOINT") && has("IDENTITY_HEADER"), Host::AppService),
+            (has_old_protocol && has("MSI_SECRET"), Host::OldAppService),
+            (has("IDENTITY_ENDPOINT") && has("IMDS_ENDPOINT"), Host::Arc),
+            // These two are half set up, and will say so.
+            (has("IDENTITY_ENDPOINT"), Host::AppService),
+            (has_old_protocol, Host::OldAppService),
+            (imds::is_replaced(environment, self.imds_request.as_ref()), Host::Imds),
+        ];
+        Ok(hosts.into_iter().find_map(|(fits, host)| fits.then_some(host)).unwrap_or(Host::ArcOrImds))
     }
 
-    async fn fetch(&self, request: &SubjectRequest) -> Result<SubjectToken> {
+    async fn fetch(&self, request: &SubjectRequest, agent: &arc::Agent) -> Result<SubjectToken> {
         let resource = self.resource.clone().unwrap_or_else(|| request.token_audience());
         let named = request
             .environment()
@@ -103,7 +113,11 @@ impl Azure {
             .filter(|_| self.imds_request.is_none())
             .map(AzureIdentity::ClientId);
         let wanted = Wanted { resource: &resource, identity: self.identity.as_ref().or(named.as_ref()) };
-        let host = self.host(request.environment())?;
+        let host = match self.host(request.environment())? {
+            Host::ArcOrImds if agent.is_installed(request).await? => Host::Arc,
+            Host::ArcOrImds => Host::Imds,
+            known => known,
+        };
         if host == Host::Imds && request.environment().get(aks::TOKEN_FILE).is_some() {
             tracing::warn!(
                 r#"this pod has a workload identity, but the file asks IMDS for the node's; use "azure": {{}} as its source"#
@@ -113,8 +127,8 @@ impl Azure {
             Host::Aks => aks::token(request, &wanted).await,
             Host::AppService => app_service::token(request, &wanted).await,
             Host::OldAppService => app_service::old_token(request, &wanted).await,
-            Host::Arc => arc::token(request, &wanted, &arc::key_folder(request.environment())).await,
-            Host::Imds => imds::token(request, &wanted, self.imds_request.as_ref()).await,
+            Host::Arc => agent.token(request, &wanted).await,
+            Host::Imds | Host::ArcOrImds => imds::token(request, &wanted, self.imds_request.as_ref()).await,
         };
         let token = token.map_err(|error| explain(error, &resource).context(host.name()))?;
         Ok(SubjectToken::jwt(token).with_origin(host.name()))
@@ -123,12 +137,14 @@ impl Azure {
 
 fn explain(error: Error, resource: &str) -> Error {
     let says = |words| error.server_reason().is_some_and(|reason| reason.contains(words));
-    if says("AADSTS50001") {
-        error.with_fix(format_args!("register an application in the tenant with the ID URI {resource}, or set `resource` to an existing one's"))
-    } else if says("Identity not found") || says("Multiple user assigned identities") {
-        error.with_fix(
-            "assign a managed identity to this resource, and select a user-assigned one with `client_id`",
-        )
+    if says("AADSTS50001:") || says("AADSTS500011") {
+        error
+            .with_evidence(format_args!("no application in the tenant has the ID URI {resource}"))
+            .with_fix("register an application with the ID URI api://APP_ID; set `resource` to that, and add it to the Google provider's allowed audiences")
+    } else if says("Multiple user assigned identities") {
+        error.with_fix("select one of them with `client_id`")
+    } else if says("Identity not found") {
+        error.with_fix("assign a managed identity to this resource; if you select one, check that it is the one assigned")
     } else if says("AADSTS70021") {
         error.with_fix("add a federated credential to the identity for this cluster's issuer and this pod's service account")
     } else {
@@ -140,9 +156,11 @@ impl Host {
     fn name(self) -> &'static str {
         match self {
             Self::Aks => "AKS workload identity",
-            Self::AppService | Self::OldAppService => "Azure App Service, Functions or Container Apps",
+            Self::AppService => "Azure App Service, Functions, Container Apps or Automation",
+            Self::OldAppService => "Azure ML, or App Service's 2017 protocol",
             Self::Arc => "Azure Arc",
             Self::Imds => "Azure IMDS",
+            Self::ArcOrImds => "Azure IMDS, or Azure Arc if its agent is installed",
         }
     }
 }
@@ -173,7 +191,7 @@ impl Wanted<'_> {
 
 impl ExternalIdp for Azure {
     async fn subject_token(&self, request: &SubjectRequest) -> Result<SubjectToken, ProviderError> {
-        Ok(self.fetch(request).await?)
+        Ok(self.fetch(request, &arc::Agent::of_this_system(request.environment())).await?)
     }
 
     fn describe(&self, environment: &Environment) -> String {

@@ -1,5 +1,7 @@
 use crate::{
-    Environment, ExternalIdp, HttpRequest, ProviderError, SubjectRequest, SubjectToken, providers::required,
+    Environment, Error, ExternalIdp, HttpRequest, HttpResponse, JsonObject, ProviderError, Secret,
+    SubjectRequest, SubjectToken,
+    providers::{Result, required},
 };
 
 const URL: &str = "SYSTEM_OIDCREQUESTURI";
@@ -24,7 +26,7 @@ impl ExternalIdp for AzureDevOps {
         let url = required(environment, URL)
             .map_err(|error| error.with_fix("run this in an Azure Pipelines job"))?;
         let bearer = required(environment, "SYSTEM_ACCESSTOKEN").map_err(|error| {
-            error.with_fix("add `env: SYSTEM_ACCESSTOKEN: $(System.AccessToken)` to the step")
+            error.with_fix("add `SYSTEM_ACCESSTOKEN: $(System.AccessToken)` under the step's `env`")
         })?;
         let call = HttpRequest::post(&url)
             .and_then(HttpRequest::require_https)
@@ -35,11 +37,35 @@ impl ExternalIdp for AzureDevOps {
             // Otherwise a bad token gets a redirect to a sign-in page.
             .header("x-tfs-fedauthredirect", "Suppress")?
             .body("application/json", "")?;
-        let token = request.send(&call).await?.json(|reply| reply.secret("oidcToken"))?;
+        let token = token(&request.send(&call).await?)?;
         Ok(SubjectToken::jwt(token).with_origin(self.describe(environment)))
     }
 
     fn describe(&self, _: &Environment) -> String {
         format!("the Azure DevOps service connection {}", self.service_connection_id)
     }
+}
+
+fn token(response: &HttpResponse) -> Result<Secret> {
+    response.json(|reply| reply.secret("oidcToken")).map_err(|error| match stated_reason(response) {
+        Some(reason) => explain(response.refusal(None, Some(&reason))),
+        None => error,
+    })
+}
+
+/// Azure DevOps has three shapes of failure, and may send any of them with status 200.
+fn stated_reason(response: &HttpResponse) -> Option<String> {
+    let body = JsonObject::parse(Secret::decode(response.body()).ok()?.expose()).ok()?;
+    let text = |object: &JsonObject, name| object.text(name).ok().flatten();
+    let nested = || text(&body.object("value").ok()??, "Message");
+    text(&body, "message").or_else(|| text(&body, "value")).or_else(nested)
+}
+
+fn explain(error: Error) -> Error {
+    if error.server_reason().is_some_and(|reason| reason.contains("no explicit reference")) {
+        return error.with_fix(
+            "name the connection in a task of this job; an AzureCLI@2 task with `condition: false` will do",
+        );
+    }
+    error
 }

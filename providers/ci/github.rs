@@ -25,7 +25,7 @@ impl ExternalIdp for GitHubActions {
     async fn subject_token(&self, request: &SubjectRequest) -> Result<SubjectToken, ProviderError> {
         let permit = |error: Error| {
             error.with_fix(
-                "give the job `permissions: id-token: write`; pull requests from forks never get it",
+                "run this in a GitHub Actions job with `id-token: write` among its `permissions`; pull requests from forks never get it",
             )
         };
         let url = required(request.environment(), URL).map_err(permit)?;

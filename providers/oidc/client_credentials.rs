@@ -15,6 +15,7 @@ pub struct ClientCredentials {
     scope: Option<String>,
     audience: Option<String>,
     resource: Option<String>,
+    omits_audience: bool,
 }
 
 impl ClientCredentials {
@@ -35,6 +36,7 @@ impl ClientCredentials {
             scope: None,
             audience: None,
             resource: None,
+            omits_audience: false,
         })
     }
 
@@ -56,13 +58,19 @@ impl ClientCredentials {
         self
     }
 
+    /// Sends no `audience` or `resource` by default, for an issuer that refuses those it does not know.
+    pub fn omit_audience(mut self) -> Self {
+        self.omits_audience = true;
+        self
+    }
+
     async fn fetch(&self, request: &SubjectRequest) -> Result<SubjectToken> {
         let secret = trimmed(&self.secret.read(request).await?)?;
         let default_audience = request.token_audience();
         let chosen = [("scope", &self.scope), ("audience", &self.audience), ("resource", &self.resource)];
         let mut fields: Vec<_> =
             chosen.into_iter().filter_map(|(name, value)| Some((name, value.as_deref()?))).collect();
-        if self.audience.is_none() && self.resource.is_none() {
+        if self.audience.is_none() && self.resource.is_none() && !self.omits_audience {
             let is_entra = self.scope.as_ref().is_some_and(|scope| scope.ends_with("/.default"));
             fields.push(("audience", &default_audience));
             fields.extend((!is_entra).then_some(("resource", default_audience.as_str())));
@@ -86,9 +94,10 @@ impl ClientCredentials {
                 Some("invalid_client" | "unauthorized_client") => error.with_fix(
                     "check the client's id and secret, and that it may use the client credentials grant",
                 ),
-                Some("invalid_scope" | "invalid_target" | "invalid_resource") => {
-                    error.with_fix("set the `scope`, `audience` or `resource` that this issuer expects")
-                }
+                Some("invalid_scope") => error.with_fix("set a `scope` that this client may ask for"),
+                Some("invalid_target" | "invalid_resource") => error.with_fix(
+                    r#"set the `audience` or `resource` that this issuer expects, or send neither: "omit_audience": true"#,
+                ),
                 _ => error,
             }
         })?;

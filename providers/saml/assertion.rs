@@ -16,8 +16,7 @@ const SUCCESS: &str = "urn:oasis:names:tc:SAML:2.0:status:Success";
 pub(crate) fn claims(root: &Element) -> Result<Claims> {
     let assertion = assertion(root)?;
     let text = |element: &Element| element.text().to_owned();
-    let time =
-        |path: &[&str], attribute| assertion.find(SAML, path)?.attribute(attribute).and_then(parse_time);
+    let time = |path: &[&str], attribute| parse_time(&assertion.find(SAML, path)?.attribute(attribute)?);
     let restrictions =
         assertion.all(SAML, "Conditions").flat_map(|conditions| conditions.all(SAML, "AudienceRestriction"));
     let ends = [
@@ -51,7 +50,7 @@ pub(crate) fn assertion(root: &Element) -> Result<&Element> {
     if let Some(status) = code(&["Status", "StatusCode"]).filter(|status| *status != SUCCESS) {
         let details = [
             code(&["Status", "StatusCode", "StatusCode"]),
-            root.find(PROTOCOL, &["Status", "StatusMessage"]).map(Element::text),
+            root.find(PROTOCOL, &["Status", "StatusMessage"]).map(|message| message.text().into()),
         ];
         let said: Vec<_> = [status].into_iter().chain(details.into_iter().flatten()).collect();
         return Err(Error::new(format_args!(

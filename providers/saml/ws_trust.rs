@@ -8,15 +8,17 @@ use std::{
 use jiff::Timestamp;
 use quick_xml::escape::escape;
 
-use super::xml::{self, Element};
+use super::{
+    envelope::{SOAP, TRUST, cut_assertion},
+    token::subject_token,
+    xml::{self, Element},
+};
 use crate::{
     Environment, Error, ExternalIdp, HttpRequest, HttpResponse, ProviderError, Retry, Secret, SubjectRequest,
     SubjectToken,
     providers::{Result, SecretSource},
 };
 
-const SOAP: &str = "http://www.w3.org/2003/05/soap-envelope";
-const TRUST: &str = "http://docs.oasis-open.org/ws-sx/ws-trust/200512";
 const SECURITY: &str = "http://docs.oasis-open.org/wss/2004/01/oasis-200401-wss-wssecurity";
 const REQUEST_LIFE: Duration = Duration::from_secs(600);
 const REFUSED_PASSWORD_PAUSE: Duration = Duration::from_secs(300);
@@ -102,7 +104,7 @@ impl WsTrust {
         }
         let text = response.text()?;
         let token =
-            cut_assertion(text.expose()).and_then(|assertion| super::subject_token(assertion.as_bytes()));
+            cut_assertion(text.expose()).and_then(|assertion| subject_token(assertion.expose().as_bytes()));
         let token = token.map_err(|error| error.context(format_args!("the reply of {}", self.endpoint)))?;
         // Every assertion differs, and AD FS has just accepted the password.
         let identity =
@@ -155,24 +157,10 @@ impl WsTrust {
 }
 
 fn xml_text(what: &str, text: &str) -> Result<String> {
-    match text.contains(|c: char| c.is_control() && c != '\t') {
-        true => Err(Error::new(format_args!("the {what} holds a line break or another control character"))),
-        false => Ok(escape(text).into_owned()),
+    if text.contains(|c: char| c.is_control() && c != '\t') {
+        return Err(Error::new(format_args!("the {what} holds a line break or another control character")));
     }
-}
-
-/// A slice of the reply: writing the assertion out again would break its signature.
-fn cut_assertion(reply: &str) -> Result<&str> {
-    let envelope = xml::parse(reply)?;
-    let holder = envelope.find(SOAP, &["Body"]).and_then(|body| {
-        let collection = body.find(TRUST, &["RequestSecurityTokenResponseCollection"]).unwrap_or(body);
-        collection.find(TRUST, &["RequestSecurityTokenResponse", "RequestedSecurityToken"])
-    });
-    let assertion = holder.and_then(|holder| reply.get(holder.children.first()?.span.clone()));
-    assertion.ok_or_else(|| {
-        Error::new("it holds no RequestedSecurityToken")
-            .with_fix("use the endpoint /adfs/services/trust/13/usernamemixed")
-    })
+    Ok(escape(text).into_owned())
 }
 
 struct Fault {

@@ -1,10 +1,16 @@
 //! A small tree over quick-xml that knows namespaces, and where each element stands in the text.
+//!
+//! Its size is bounded by the text's and by the number of elements: attributes stay unparsed, and
+//! each namespace is held once.
 
-use std::{ops::Range, rc::Rc};
+use std::{borrow::Cow, collections::HashSet, ops::Range, rc::Rc};
 
 use quick_xml::{
     NsReader, XmlVersion,
-    events::{BytesStart, Event},
+    events::{
+        BytesStart, Event,
+        attributes::{Attribute, Attributes},
+    },
     name::ResolveResult,
 };
 use zeroize::Zeroizing;
@@ -14,12 +20,15 @@ use crate::{Error, providers::Result};
 const DEEPEST: usize = 64;
 /// Several times what a response with tens of thousands of groups has.
 const MOST_ELEMENTS: usize = 250_000;
+const MOST_NAMESPACES: usize = 1024;
 const LONGEST_NAMESPACE: usize = 1024;
 
 pub(crate) struct Element {
     namespace: Rc<str>,
-    name: String,
-    attributes: Vec<(String, String)>,
+    /// The start tag, less its brackets.
+    tag: Box<str>,
+    /// Where its local name is in `tag`. The attributes follow.
+    name: Range<usize>,
     text: Zeroizing<String>,
     pub(crate) children: Vec<Element>,
     /// From its `<` to the end of its closing tag.
@@ -28,7 +37,7 @@ pub(crate) struct Element {
 
 impl Element {
     pub(crate) fn is(&self, namespace: &str, name: &str) -> bool {
-        self.name == name && *self.namespace == *namespace
+        self.tag.get(self.name.clone()) == Some(name) && *self.namespace == *namespace
     }
 
     pub(crate) fn all<'a>(&'a self, namespace: &'a str, name: &'a str) -> impl Iterator<Item = &'a Self> {
@@ -41,8 +50,27 @@ impl Element {
             .try_fold(self, |element, name| element.children.iter().find(|child| child.is(namespace, name)))
     }
 
-    pub(crate) fn attribute(&self, name: &str) -> Option<&str> {
-        self.attributes.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+    pub(crate) fn attribute(&self, name: &str) -> Option<Cow<'_, str>> {
+        let attribute = self.attributes().flatten().find(|attribute| attribute.key.0 == name)?;
+        attribute.normalized_value(XmlVersion::Implicit1_0).ok()
+    }
+
+    /// The `xmlns` attributes of its own start tag, with their values as written.
+    pub(crate) fn declarations(&self) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
+        let is_declaration = |attribute: &Attribute<'_>| attribute.key.as_namespace_binding().is_some();
+        self.attributes().flatten().filter(is_declaration).map(|attribute| (attribute.key.0, attribute.value))
+    }
+
+    /// Where the name in its start tag ends, in the text.
+    pub(crate) fn end_of_name(&self) -> usize {
+        self.span.start + "<".len() + self.name.end
+    }
+
+    fn attributes(&self) -> Attributes<'_> {
+        let mut attributes = Attributes::new(&self.tag, self.name.end);
+        // The search for duplicates would keep a list of all of them.
+        attributes.with_checks(false);
+        attributes
     }
 
     pub(crate) fn text(&self) -> &str {
@@ -54,6 +82,7 @@ pub(crate) fn parse(text: &str) -> Result<Element> {
     let mut reader = NsReader::from_str(text);
     reader.config_mut().expand_empty_elements = true;
     let (mut open, mut root, mut count) = (Vec::<Element>::new(), None, 0);
+    let mut namespaces = HashSet::new();
     loop {
         let start = reader.buffer_position() as usize;
         // quick-xml's own errors quote the document.
@@ -74,17 +103,24 @@ pub(crate) fn parse(text: &str) -> Result<Element> {
                     "the XML is past the limit of {MOST_ELEMENTS} elements"
                 )));
             }
+            Event::Start(_) if namespaces.len() > MOST_NAMESPACES => {
+                return Err(Error::new(format_args!(
+                    "the XML is past the limit of {MOST_NAMESPACES} namespaces"
+                )));
+            }
             Event::Start(_) if root.is_some() => {
                 return Err(Error::new("there is more than one XML document"));
             }
             Event::Start(tag) => {
                 count += 1;
-                open.push(element(&tag, namespace, open.last(), start).ok_or_else(malformed)?);
+                let namespace = shared(&mut namespaces, namespace).ok_or_else(malformed)?;
+                open.push(element(&tag, namespace, start).ok_or_else(malformed)?);
                 continue;
             }
             Event::End(_) => {
                 let mut closed = open.pop().ok_or_else(malformed)?;
                 closed.span.end = reader.buffer_position() as usize;
+                closed.children.shrink_to_fit();
                 match open.last_mut() {
                     Some(parent) => parent.children.push(closed),
                     None => root = Some(closed),
@@ -108,35 +144,30 @@ pub(crate) fn parse(text: &str) -> Result<Element> {
     }
 }
 
-fn element(
-    tag: &BytesStart<'_>,
-    namespace: ResolveResult<'_>,
-    parent: Option<&Element>,
-    start: usize,
-) -> Option<Element> {
+fn shared(known: &mut HashSet<Rc<str>>, namespace: ResolveResult<'_>) -> Option<Rc<str>> {
     let namespace = match namespace {
         ResolveResult::Bound(namespace) if namespace.0.len() <= LONGEST_NAMESPACE => namespace.0,
         ResolveResult::Unbound => "",
         _ => return None,
     };
-    let mut attributes = Vec::new();
-    for attribute in tag.attributes().with_checks(false) {
-        let attribute = attribute.ok()?;
-        attributes.push((
-            attribute.key.0.to_owned(),
-            attribute.normalized_value(XmlVersion::Implicit1_0).ok()?.into_owned(),
-        ));
+    if !known.contains(namespace) {
+        known.insert(namespace.into());
     }
-    let inherited =
-        parent.map(|parent| parent.namespace.clone()).filter(|inherited| **inherited == *namespace);
-    Some(Element {
-        namespace: inherited.unwrap_or_else(|| namespace.into()),
-        name: tag.local_name().into_inner().to_owned(),
-        attributes,
+    known.get(namespace).cloned()
+}
+
+fn element(tag: &BytesStart<'_>, namespace: Rc<str>, start: usize) -> Option<Element> {
+    let end_of_name = tag.name().0.len();
+    let element = Element {
+        namespace,
+        tag: (**tag).into(),
+        name: end_of_name - tag.local_name().into_inner().len()..end_of_name,
         text: Zeroizing::default(),
         children: Vec::new(),
         span: start..start,
-    })
+    };
+    let is_sound = |attribute: Attribute<'_>| attribute.normalized_value(XmlVersion::Implicit1_0).is_ok();
+    element.attributes().all(|attribute| attribute.is_ok_and(is_sound)).then_some(element)
 }
 
 #[cfg(test)]
@@ -157,6 +188,9 @@ mod tests {
         assert!(
             refusal(&format!("<a>{}</a>", "<b/>".repeat(MOST_ELEMENTS))).contains("limit of 250000 elements")
         );
+        let distinct: String = (0..2000).map(|number| format!("<b xmlns='urn:{number}'/>")).collect();
+        assert!(refusal(&format!("<a>{distinct}</a>")).contains("limit of 1024 namespaces"));
+        assert!(refusal("<a k='&e;'/>").contains("malformed"));
         assert!(refusal("<a/><a/>").contains("more than one"));
     }
 
@@ -170,7 +204,7 @@ mod tests {
             let text = format!("{gap}<a xmlns:{prefix}='urn:n'>é{gap}<b/>{inner}{gap}</a>");
             let root = parse(&text).unwrap();
             let found = root.find("urn:n", &["b"]).unwrap();
-            prop_assert_eq!((found.text(), found.attribute("k"), &text[found.span.clone()]), (&*value, Some(&*value), &*inner));
+            prop_assert_eq!((found.text(), found.attribute("k"), &text[found.span.clone()]), (&*value, Some((&*value).into()), &*inner));
         }
     }
 }

@@ -3,9 +3,9 @@
 use serde_json::json;
 
 use super::{
-    Cloud, Emulator,
+    Emulator,
     message::{Answer, Call, oauth_error, object, require, status},
-    state::{HOUR, now},
+    state::{Cloud, HOUR, now},
     sts,
 };
 

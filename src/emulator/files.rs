@@ -9,7 +9,7 @@ use super::{
     keys::{ACCOUNT_KEY_ID, account_key_pem},
     state::{PROVIDER, token_audience},
 };
-use crate::TokenType;
+use crate::idp::TokenType;
 
 impl Emulator {
     /// The one password, client secret, refresh token and agent token that the emulator takes.

@@ -4,15 +4,12 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 
 use super::{
-    Cloud, Emulator, Grant,
+    Emulator,
     keys::{ACCOUNT_KEY_ID, account_jwt, account_signature},
     message::{Answer, Call, Lookup, Reply, api_error, object, require, status},
-    oauth::USER,
     resource,
-    state::{CLOUD_PLATFORM, HOUR, now, timestamp},
+    state::{CLOUD_PLATFORM, Cloud, GOOGLE_ISSUER, Grant, HOUR, USER, now, timestamp},
 };
-
-pub(super) const GOOGLE_ISSUER: &str = "https://accounts.google.com";
 
 pub(super) fn call(cloud: &Cloud, call: &Call) -> Answer {
     let target =

@@ -4,10 +4,10 @@ use quick_xml::escape::escape;
 use serde_json::{Value, json};
 
 use super::{
-    Cloud, Emulator,
+    Emulator,
     keys::random,
     message::{Answer, Call, oauth_error, object, reply, require, status, text},
-    state::{HOUR, ISSUER, now, timestamp, token_audience},
+    state::{Cloud, HOUR, ISSUER, now, timestamp, token_audience},
 };
 use crate::providers::saml::{assertion::SAML, xml};
 

@@ -25,6 +25,7 @@
 
 mod aws;
 mod azure;
+mod exchange;
 mod files;
 mod iam;
 mod issuer;
@@ -44,7 +45,12 @@ use serde_json::Value;
 use state::Cloud;
 pub use state::{Fault, Grant, Service};
 
-use crate::{Builder, Credentials, Environment, ExternalIdp, ProviderName};
+use crate::{
+    credentials::{Builder, Credentials},
+    environment::Environment,
+    google::ProviderName,
+    idp::ExternalIdp,
+};
 
 /// A running emulator, on a thread of its own. It stops when dropped.
 pub struct Emulator {

@@ -3,14 +3,12 @@
 use serde_json::json;
 
 use super::{
-    Cloud, Emulator, Grant, iam,
+    Emulator, iam,
     keys::Jwt,
     message::{Answer, Call, Fields, Lookup, oauth_error, object, require},
-    state::{CLOUD_PLATFORM, HOUR},
+    state::{CLOUD_PLATFORM, Cloud, Grant, HOUR, USER},
     sts::refused,
 };
-
-pub(super) const USER: &str = "user@example.com";
 
 pub(super) fn grant(cloud: &Cloud, call: &Call) -> Answer {
     let form = call.form()?;

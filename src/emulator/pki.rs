@@ -65,9 +65,10 @@ impl Pki {
             let crypto = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
             let mut roots = RootCertStore::empty();
             roots.add(self.ca.der().clone())?;
-            let clients = match demand_certificate {
-                true => WebPkiClientVerifier::builder_with_provider(roots.into(), crypto.clone()).build()?,
-                false => WebPkiClientVerifier::no_client_auth(),
+            let clients = if demand_certificate {
+                WebPkiClientVerifier::builder_with_provider(roots.into(), crypto.clone()).build()?
+            } else {
+                WebPkiClientVerifier::no_client_auth()
             };
             let key = KeyPair::generate()?;
             let certificate = CertificateParams::new(["localhost".to_owned(), "127.0.0.1".to_owned()])?

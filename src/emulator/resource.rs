@@ -5,11 +5,9 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::{
-    Cloud, Grant,
-    iam::GOOGLE_ISSUER,
     keys::Jwt,
     message::{Answer, Call, Lookup, api_error, object},
-    state::HOUR,
+    state::{Cloud, GOOGLE_ISSUER, Grant, HOUR},
 };
 
 pub(super) fn get(cloud: &Cloud, call: &Call) -> Answer {

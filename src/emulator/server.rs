@@ -19,11 +19,12 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 
 use super::{
-    Cloud, Fault, Service, aws, azure, iam, issuer,
+    aws, azure, exchange, iam, issuer,
     message::{Answer, Call, Fields, status},
-    oauth, resource, sts,
+    oauth, resource,
+    state::{Cloud, Fault, Service},
 };
-use crate::{SIZE_LIMIT, error::BoxError};
+use crate::{error::BoxError, input::SIZE_LIMIT};
 
 type Handler = fn(&Cloud, &Call) -> Answer;
 type Response = http::Response<BoxBody<Bytes, io::Error>>;
@@ -33,7 +34,7 @@ pub(super) type Running = oneshot::Sender<()>;
 
 fn route(path: &str) -> Option<(Service, Handler)> {
     Some(match path {
-        "/v1/token" => (Service::Sts, sts::exchange),
+        "/v1/token" => (Service::Sts, exchange::exchange),
         "/token" | "/v1/oauthtoken" => (Service::OAuth, oauth::grant),
         "/resource" => (Service::Resource, resource::get),
         "/" => (Service::Aws, aws::sts),

@@ -21,6 +21,8 @@ pub(super) const PROVIDER: &str =
 pub(super) const WORKFORCE_PROVIDER: &str =
     "//iam.googleapis.com/locations/global/workforcePools/staff/providers/idp";
 pub(super) const ISSUER: &str = "https://idp.example";
+pub(super) const GOOGLE_ISSUER: &str = "https://accounts.google.com";
+pub(super) const USER: &str = "user@example.com";
 pub(super) const CLOUD_PLATFORM: &str = "https://www.googleapis.com/auth/cloud-platform";
 pub(super) const HOUR: u64 = 3600;
 

@@ -1,17 +1,14 @@
-//! Google's STS.
+//! What an STS checks in a subject token. AWS's and Entra ID check JWTs alike.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use serde_json::{Value, json};
 use x509_parser::prelude::{FromDer, X509Certificate};
 
 use super::{
-    Cloud, Grant, aws,
     keys::Jwt,
-    message::{Answer, Call, Fields, Lookup, Reply, oauth_error, object, require},
-    state::{HOUR, ISSUER, PROVIDER, WORKFORCE_PROVIDER, now},
+    message::{Answer, Call, Lookup, Reply, oauth_error, require},
+    state::{Cloud, HOUR, ISSUER, now},
 };
 use crate::{
-    TokenType,
     providers::saml::{
         assertion::{self, SAML},
         xml,
@@ -21,86 +18,6 @@ use crate::{
 
 /// A verified subject, and when its proof ends.
 type Subject = (String, u64);
-
-pub(super) fn exchange(cloud: &Cloud, call: &Call) -> Answer {
-    let form = call.form()?;
-    require(form.get("grant_type") == "urn:ietf:params:oauth:grant-type:token-exchange", || {
-        oauth_error("unsupported_grant_type", "Invalid value for \"grant_type\".")
-    })?;
-    require(form.get("requested_token_type") == TokenType::AccessToken.urn(), || {
-        invalid("Invalid value for \"requested_token_type\".")
-    })?;
-    let token_type = form
-        .get("subject_token_type")
-        .parse()
-        .ok()
-        .filter(|kind: &TokenType| kind.urn() == form.get("subject_token_type"));
-    let token_type = token_type.ok_or_else(|| invalid("Invalid value for \"subject_token_type\"."))?;
-    let options = form
-        .first(&["options"])
-        .map(serde_json::from_str::<Value>)
-        .transpose()
-        .map_err(|_| invalid("Invalid value for \"options\"."))?;
-
-    let (grant, life) = match options.as_ref().is_some_and(|options| options.get("accessBoundary").is_some())
-    {
-        true => downscope(cloud, &form, token_type)?,
-        false => federate(cloud, call, &form, token_type)?,
-    };
-    let (token, life) = cloud.issue(Grant { options, ..grant }, life);
-    object(
-        &json!({"access_token": token, "issued_token_type": TokenType::AccessToken.urn(), "token_type": "Bearer", "expires_in": life}),
-    )
-}
-
-fn downscope(cloud: &Cloud, form: &Fields, token_type: TokenType) -> Answer<(Grant, u64)> {
-    require(token_type == TokenType::AccessToken && form.first(&["audience", "scope"]).is_none(), || {
-        invalid("Invalid arguments provided in the request.")
-    })?;
-    let (source, left) =
-        cloud.access_token(form.get("subject_token")).ok_or_else(|| refused("Invalid subject token."))?;
-    require(source.options.as_ref().is_none_or(|options| options.get("accessBoundary").is_none()), || {
-        invalid("The token already has an access boundary.")
-    })?;
-    Ok((source, left.as_secs()))
-}
-
-fn federate(cloud: &Cloud, call: &Call, form: &Fields, token_type: TokenType) -> Answer<(Grant, u64)> {
-    let (audience, token) = (form.get("audience"), form.get("subject_token"));
-    require(audience.starts_with("//iam.") && audience.contains("/providers/"), || {
-        invalid(
-            "Invalid value for \"audience\". This value should be the full resource name of the Identity Provider.",
-        )
-    })?;
-    require([PROVIDER, WORKFORCE_PROVIDER].contains(&audience), || {
-        oauth_error(
-            "invalid_target",
-            "The target service indicated by the \"audience\" parameters is invalid.",
-        )
-    })?;
-    let scopes: Vec<_> = form.get("scope").split_whitespace().map(str::to_owned).collect();
-    require(!scopes.is_empty(), || invalid("Scope(s) must be provided."))?;
-
-    let audiences = [audience.to_owned(), format!("https:{audience}")];
-    let (subject, end) = match token_type {
-        TokenType::Aws4Request => (aws::caller_identity(cloud, token, audience)?, u64::MAX),
-        TokenType::Saml2 => saml(token, &audiences)?,
-        TokenType::Mtls => (
-            certificate(token, call).ok_or_else(|| {
-                refused("The certificate chain does not start with the TLS client's certificate.")
-            })?,
-            u64::MAX,
-        ),
-        _ => jwt(cloud, token, &audiences)?,
-    };
-    require(!subject.is_empty(), || {
-        refused("Could not obtain a value for google.subject from the given credential.")
-    })?;
-    require(subject.len() <= 127, || {
-        invalid("The size of mapped attribute google.subject exceeds the 127 bytes limit.")
-    })?;
-    Ok((Grant { subject, scopes, ..Grant::default() }, end.saturating_sub(now()).min(HOUR)))
-}
 
 pub(super) fn jwt(cloud: &Cloud, token: &str, audiences: &[String]) -> Answer<Subject> {
     let jwt = Jwt::parse(token)
@@ -128,7 +45,7 @@ pub(super) fn jwt(cloud: &Cloud, token: &str, audiences: &[String]) -> Answer<Su
     Ok((claims.text("sub").to_owned(), claims.number("exp")))
 }
 
-fn saml(token: &str, audiences: &[String]) -> Answer<Subject> {
+pub(super) fn saml(token: &str, audiences: &[String]) -> Answer<Subject> {
     let text = BASE64_STANDARD.decode(token).ok().and_then(|bytes| String::from_utf8(bytes).ok());
     let root = text
         .and_then(|text| xml::parse(&text).ok())
@@ -136,9 +53,9 @@ fn saml(token: &str, audiences: &[String]) -> Answer<Subject> {
     let (body, claims) = assertion::assertion(&root)
         .and_then(|body| Ok((body, assertion::claims(&root)?)))
         .map_err(|error| refused(error.message()))?;
-    let confirmation = body
-        .find(SAML, &["Subject", "SubjectConfirmation"])
-        .filter(|found| found.attribute("Method") == Some("urn:oasis:names:tc:SAML:2.0:cm:bearer"));
+    let confirmation = body.find(SAML, &["Subject", "SubjectConfirmation"]).filter(|found| {
+        found.attribute("Method").as_deref() == Some("urn:oasis:names:tc:SAML:2.0:cm:bearer")
+    });
     let data = confirmation.and_then(|confirmation| confirmation.find(SAML, &["SubjectConfirmationData"]));
     let [start, end] =
         [claims.issued_at, claims.expires_at].map(|time| time.map_or(0, |time| since_epoch(time).as_secs()));
@@ -165,15 +82,11 @@ fn saml(token: &str, audiences: &[String]) -> Answer<Subject> {
     Ok((claims.subject.unwrap_or_default(), end))
 }
 
-fn certificate(token: &str, call: &Call) -> Option<String> {
+pub(super) fn certificate(token: &str, call: &Call) -> Option<String> {
     let leaf = BASE64_STANDARD.decode(serde_json::from_str::<Vec<String>>(token).ok()?.first()?).ok()?;
     let (_, presented) =
         X509Certificate::from_der(call.certificate.as_ref().filter(|presented| **presented == leaf)?).ok()?;
     presented.subject().iter_common_name().find_map(|name| name.as_str().ok()).map(str::to_owned)
-}
-
-fn invalid(description: &str) -> Reply {
-    oauth_error("invalid_request", description)
 }
 
 pub(super) fn refused(description: &str) -> Reply {

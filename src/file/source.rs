@@ -3,9 +3,11 @@
 use std::{sync::Arc, time::Duration};
 
 use crate::{
-    Error, ExternalIdp, HttpRequest, JsonObject, TokenType,
     credentials::Source,
-    error::Result,
+    error::{Error, Result},
+    idp::{ExternalIdp, TokenType},
+    input::JsonObject,
+    net::HttpRequest,
     providers::{
         Azure, AzureDevOps, AzureIdentity, ClientCredentials, Executable, GitHubActions, Oidc, SecretSource,
         TokenSource,
@@ -111,21 +113,20 @@ fn url(source: &JsonObject, token_type: TokenType) -> Result<Idp> {
             let value = headers.secret(name)?;
             let value = value.expose().trim();
             // Any header may be a key, but cutting Azure's `True` from its errors would only garble them.
-            let added = match name.eq_ignore_ascii_case("metadata") {
-                true => request.header(name, value),
-                false => request
-                    .secret_header(name, &value.into())
-                    .map(|request| request.conceal(&value.rsplit(' ').next().unwrap_or(value).into())),
+            let added = if name.eq_ignore_ascii_case("metadata") {
+                request.header(name, value)
+            } else {
+                let without_scheme = value.rsplit(' ').next().unwrap_or(value);
+                request.conceal(&without_scheme.into()).secret_header(name, &value.into())
             };
             request = added.map_err(|error| error.context(source.path("headers")))?;
         }
     }
-    match request.url().path().trim_end_matches('/') == "/metadata/identity/oauth2/token"
-        && token_type.is_jwt()
-    {
-        true => Ok(Arc::new(Azure::from_imds_request(request))),
-        false => token(formatted(TokenSource::http(request), source)?, token_type),
+    let asks_azure = request.url().path().trim_end_matches('/') == "/metadata/identity/oauth2/token";
+    if asks_azure && token_type.is_jwt() {
+        return Ok(Arc::new(Azure::from_imds_request(request)));
     }
+    token(formatted(TokenSource::http(request), source)?, token_type)
 }
 
 fn executable(settings: &JsonObject) -> Result<Executable> {
@@ -157,6 +158,11 @@ fn oauth2(settings: &JsonObject) -> Result<Idp> {
         (settings.required_text("client_id")?, secret_source(settings, "client_secret")?);
     let mut client = settings.required("token_url", |url| ClientCredentials::new(url, client_id, secret))?;
     client = optional(client, settings.text("scope")?, ClientCredentials::scope);
+    if settings.boolean("omit_audience")? == Some(true) {
+        settings.at_most_one_of(&["omit_audience", "audience"])?;
+        settings.at_most_one_of(&["omit_audience", "resource"])?;
+        client = client.omit_audience();
+    }
     client = optional(client, settings.text("audience")?, ClientCredentials::audience);
     Ok(Arc::new(optional(client, settings.text("resource")?, ClientCredentials::resource)))
 }

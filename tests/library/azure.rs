@@ -1,5 +1,7 @@
 //! Azure's kinds of host. Arc's key file is tested beside its code.
 
+use std::time::Duration;
+
 use gcp_wif::{
     Builder, Environment,
     emulator::{Emulator, Service},
@@ -9,7 +11,7 @@ use serde_json::json;
 
 use crate::{
     fake::{Answer, Fake},
-    support::{World, assert_says, fixture},
+    support::{World, assert_says, fixture, reply},
 };
 
 #[tokio::test]
@@ -96,4 +98,54 @@ async fn azure_client_id_selects_an_identity_unless_the_file_does() {
     assert_eq!(world.grant(&world.source(json!({"azure": {}}))).await.subject, "from-variable");
     assert_eq!(world.grant(&world.source(json!({"azure": {"object_id": "own"}}))).await.subject, "own");
     assert_eq!(world.grant(&world.stock("azure")).await.subject, "azure-vm");
+}
+
+#[tokio::test]
+async fn azure_ml_uses_its_default_identity_unless_another_is_chosen() {
+    let mut world = World::new();
+    world.set("DEFAULT_IDENTITY_CLIENT_ID", "compute");
+    let file = world.source(json!({"azure": {}}));
+    assert_eq!(world.grant(&file).await.subject, "azure-vm");
+    world.set("MSI_ENDPOINT", world.url("/azure/app-service"));
+    world.set("MSI_SECRET", Emulator::SECRET);
+    // Azure ML comes before Arc, whose variables its Kubernetes hosts may have too.
+    world.set("IDENTITY_ENDPOINT", world.url("/arc"));
+    world.set("IMDS_ENDPOINT", world.url(""));
+    assert_eq!(world.grant(&file).await.subject, "compute");
+    world.set("AZURE_CLIENT_ID", "chosen");
+    assert_eq!(world.grant(&file).await.subject, "chosen");
+}
+
+#[tokio::test(start_paused = true)]
+async fn automation_gets_both_of_its_headers() {
+    let fake = Fake::issuing(60);
+    let variables = [("IDENTITY_ENDPOINT", "http://127.0.0.1:1/token"), ("IDENTITY_HEADER", "runbook")];
+    let credentials = fake.with_idp(Azure::default()).environment(Environment::from_iter(variables));
+    drop(credentials.build().unwrap().subject_token().await.unwrap());
+    let seen = fake.seen();
+    let headers = seen[0].request.headers();
+    assert_eq!([&headers["metadata"], &headers["x-identity-header"]], ["true", "runbook"]);
+}
+
+#[tokio::test]
+async fn an_unknown_resource_gets_a_uri_that_can_be_registered() {
+    let world = World::new();
+    for (code, is_advised) in [("AADSTS500011", true), ("AADSTS50001", true), ("AADSTS500014", false)] {
+        let body = json!({"error": "invalid_resource", "error_description": format!("{code}: No.")});
+        world.cloud.inject(Service::AzureImds, reply(400, body));
+        let fix = world.refusal(&world.stock("azure")).await.fix().concat();
+        assert_eq!(fix.contains("api://APP_ID"), is_advised, "{code}");
+    }
+}
+
+#[tokio::test]
+async fn a_pods_token_that_is_being_rewritten_is_a_passing_failure() {
+    let mut world = World::new();
+    world.set("AZURE_FEDERATED_TOKEN_FILE", world.write("pod", ""));
+    world.set("AZURE_CLIENT_ID", "pod-app");
+    world.set("AZURE_TENANT_ID", "tenant");
+    let builder = Fake::issuing(60).with_idp(Azure::default()).environment(world.environment.clone());
+    let error =
+        builder.timeout(Duration::from_millis(300)).build().unwrap().subject_token().await.unwrap_err();
+    assert!(error.is_transient(), "{error}");
 }

@@ -1,8 +1,10 @@
 //! OAuth 2.0 clients, SAML, WS-Trust and X.509.
 
+use std::time::Duration;
+
 use base64::{Engine, prelude::BASE64_STANDARD};
 use gcp_wif::{
-    Secret, TokenType,
+    Builder, Secret, TokenType,
     emulator::{Emulator, Fault, Service},
     providers::{ClientCredentials, WsTrust, X509},
 };
@@ -78,7 +80,7 @@ async fn a_soap_fault_is_read_and_not_retried_but_a_bare_500_is() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_assertion_is_cut_byte_for_byte_and_the_password_escaped() {
+async fn the_assertion_is_cut_byte_for_byte_with_its_namespaces_and_the_password_escaped() {
     const ASSERTION: &str = "<a:Assertion  ID='_a'\r\n xmlns:a=\"urn:oasis:names:tc:SAML:2.0:assertion\"><a:Issuer>é&#x41;<![CDATA[<]]></a:Issuer><!-- c --><a:X /></a:Assertion >";
     let fake = Fake::new(|_| {
         let body = format!(
@@ -92,9 +94,10 @@ async fn the_assertion_is_cut_byte_for_byte_and_the_password_escaped() {
         )
     });
     let idp = WsTrust::new("https://adfs.example/", "batch", Secret::from(" </o:Password>& ")).unwrap();
+    let inherited = r#"<a:Assertion xmlns="http://docs.oasis-open.org/ws-sx/ws-trust/200512" xmlns:e="http://www.w3.org/2003/05/soap-envelope""#;
     assert_eq!(
         fake.with_idp(idp).build().unwrap().subject_token().await.unwrap().secret().expose(),
-        BASE64_STANDARD.encode(ASSERTION)
+        BASE64_STANDARD.encode(ASSERTION.replace("<a:Assertion", inherited))
     );
     let sent = String::from_utf8(fake.seen()[0].request.body().to_vec()).unwrap();
     assert_says(&sent, "<o:Password> &lt;/o:Password&gt;&amp; </o:Password>");
@@ -181,4 +184,33 @@ async fn a_refused_password_is_not_sent_again_until_it_changes() {
     assert_eq!(world.cloud.calls(Service::Issuer), 1);
     world.write("password", Emulator::SECRET);
     assert!(credentials.subject_token().await.is_ok());
+}
+
+#[tokio::test]
+async fn a_client_can_omit_audience_and_resource_but_not_also_name_one() {
+    let (world, fake) = (World::new(), Fake::issuing(60));
+    let secret = world.write("secret", "s");
+    let client = json!({"token_url": world.url("/t"), "client_id": "c", "client_secret_file": secret, "omit_audience": true});
+    let build = |client| {
+        fake.connect(Builder::from_json(world.source(json!({"oauth2": client})).to_string())).build()
+    };
+    drop(build(client.clone()).unwrap().subject_token().await.unwrap());
+    assert_eq!(fake.seen()[0].request.body(), "grant_type=client_credentials");
+    for field in ["audience", "resource"] {
+        assert_says(build(with(client.clone(), field, "a")).unwrap_err(), "omit_audience");
+    }
+}
+
+#[tokio::test]
+async fn a_certificate_or_key_that_is_being_rewritten_is_a_passing_failure() {
+    let world = World::new();
+    for emptied in ["cert.pem", "key.pem", "chain.pem"] {
+        let (certificate, key) = issue_certificate(&world, "name");
+        world.write(emptied, "");
+        let builder =
+            Fake::issuing(60).with_idp(X509::new(certificate, key).trust_chain(world.path("chain.pem")));
+        let error =
+            builder.timeout(Duration::from_millis(300)).build().unwrap().subject_token().await.unwrap_err();
+        assert!(error.is_transient(), "{error}");
+    }
 }

@@ -11,7 +11,7 @@ use serde_json::json;
 
 use crate::{
     fake::Fake,
-    support::{ACCOUNT, World, assert_says},
+    support::{ACCOUNT, World, assert_says, reply},
 };
 
 #[tokio::test]
@@ -90,6 +90,27 @@ async fn azure_devops_says_which_variable_to_map() {
         world.refusal(&world.source(json!({"azure_devops": {"service_connection_id": "c"}}))).await,
         "$(System.AccessToken)",
     );
+}
+
+#[tokio::test]
+async fn azure_devops_keeps_the_reason_of_a_failure_in_any_shape() {
+    const REASON: &str = "There is no explicit reference to service connection c from current stage.";
+    let mut world = World::new();
+    world.set("SYSTEM_OIDCREQUESTURI", world.url("/issuer/azure-devops"));
+    world.set("SYSTEM_ACCESSTOKEN", "job-token");
+    let file = world.source(json!({"azure_devops": {"service_connection_id": "c"}}));
+    for body in [
+        json!({"message": REASON}),
+        json!({"count": 1, "value": REASON}),
+        json!({"value": {"Message": REASON}}),
+    ] {
+        for status in [200, 400] {
+            world.cloud.inject(Service::Issuer, reply(status, &body));
+            let error = world.refusal(&file).await;
+            assert_eq!(error.server_reason(), Some(REASON));
+            assert_says(&error.fix()[0], "name the connection in a task");
+        }
+    }
 }
 
 #[cfg(feature = "blocking")]

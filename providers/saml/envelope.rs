@@ -1,0 +1,69 @@
+//! Takes the assertion out of a WS-Trust reply without breaking its signature.
+
+use std::collections::BTreeMap;
+
+use super::xml::{self, Element};
+use crate::{Error, Secret, providers::Result};
+
+pub(super) const SOAP: &str = "http://www.w3.org/2003/05/soap-envelope";
+pub(super) const TRUST: &str = "http://docs.oasis-open.org/ws-sx/ws-trust/200512";
+
+/// A slice of the reply, since writing it out again would change the signed bytes. Its start tag
+/// gains the namespaces that it inherited: a signature can cover those, even unused ones.
+pub(super) fn cut_assertion(reply: &str) -> Result<Secret> {
+    let envelope = xml::parse(reply)?;
+    let cut = || {
+        let ancestors = ancestors(&envelope)?;
+        let assertion = ancestors.last()?.children.first()?;
+        let name = reply.get(assertion.span.start..assertion.end_of_name())?;
+        let rest = reply.get(assertion.end_of_name()..assertion.span.end)?;
+        Some([name, &inherited(&ancestors, assertion), rest].concat().into())
+    };
+    cut().ok_or_else(|| {
+        Error::new("it holds no RequestedSecurityToken")
+            .with_fix("check that the address ends in /adfs/services/trust/13/usernamemixed")
+    })
+}
+
+/// The elements around the assertion, from the outside in.
+fn ancestors(envelope: &Element) -> Option<Vec<&Element>> {
+    let body = envelope.find(SOAP, &["Body"])?;
+    let collection = body.find(TRUST, &["RequestSecurityTokenResponseCollection"]);
+    let response = collection.unwrap_or(body).find(TRUST, &["RequestSecurityTokenResponse"])?;
+    let holder = response.find(TRUST, &["RequestedSecurityToken"])?;
+    Some([envelope, body].into_iter().chain(collection).chain([response, holder]).collect())
+}
+
+/// The declarations in scope that `element` does not make itself, as attributes.
+fn inherited(ancestors: &[&Element], element: &Element) -> String {
+    let mut in_scope = BTreeMap::new();
+    // An inner one replaces an outer.
+    in_scope.extend(ancestors.iter().flat_map(|ancestor| ancestor.declarations()));
+    for (name, _) in element.declarations() {
+        in_scope.remove(name);
+    }
+    // A value is still as it was written, so it holds at most one kind of quote.
+    let quote = |value: &str| if value.contains('"') { '\'' } else { '"' };
+    in_scope.iter().map(|(name, value)| format!(" {name}={0}{value}{0}", quote(value))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_nearest_declaration_of_each_prefix_is_carried_over() {
+        let reply = format!(
+            r#"<s:Envelope xmlns:s="{SOAP}" xmlns:xs="urn:outer" xmlns:a="urn:hidden"><s:Header xmlns:h="urn:aside"/>
+<s:Body id="b" xmlns:q='urn:"&amp;'><RequestSecurityTokenResponse xmlns="{TRUST}" xmlns:xs="urn:inner">
+<RequestedSecurityToken><a:A xmlns:a="urn:own"/></RequestedSecurityToken>
+</RequestSecurityTokenResponse></s:Body></s:Envelope>"#
+        );
+        assert_eq!(
+            cut_assertion(&reply).unwrap().expose(),
+            format!(
+                r#"<a:A xmlns="{TRUST}" xmlns:q='urn:"&amp;' xmlns:s="{SOAP}" xmlns:xs="urn:inner" xmlns:a="urn:own"/>"#
+            )
+        );
+    }
+}
