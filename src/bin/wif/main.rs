@@ -46,7 +46,7 @@ struct Cli {
 
 const EXAMPLES: &str = "Examples:
   wif demo
-  wif init aws --project-number 123456789012 --pool jobs --provider aws --profile prod
+  wif init aws --project-number 123456789012 --pool jobs --provider aws-prod --profile prod
   wif doctor --profile prod
   wif token --profile prod
   wif exec --profile prod -- terraform apply";

@@ -7,12 +7,14 @@ use gcp_wif::{ProviderName, TokenType, url::form_urlencoded};
 use serde_json::json;
 
 use super::{
-    Plan, Source,
-    gcloud::{Member, Trust, or},
+    plan::{Plan, Source},
+    trust::{Member, Protocol, Trust, or},
 };
 use crate::Result;
 
 const METADATA: &str = "http://169.254.169.254";
+/// The id of Entra ID's own token exchange application, the same in every tenant.
+const ENTRA_TOKEN_EXCHANGE: &str = "fb60f99c-7a34-4190-8149-302f77469936";
 
 #[derive(Args)]
 pub(crate) struct Aws {
@@ -38,17 +40,15 @@ impl Source for Aws {
             name: "aws_role",
             value: format!("arn:aws:sts::{account}:assumed-role/{}", or(&self.role, "AWS_ROLE_NAME")),
         };
-        Ok(Plan::new(
-            TokenType::Aws4Request,
-            source,
-            Trust { verb: "create-aws", flags: vec![("account-id", account)], member },
-        ))
+        let trust =
+            Trust { protocol: Protocol::Aws { account_id: account }, mapping: None, condition: None, member };
+        Ok(Plan::new(TokenType::Aws4Request, source, trust))
     }
 }
 
 #[derive(Args)]
 pub(crate) struct Azure {
-    /// The application ID URI in Entra ID [default: the provider's name]
+    /// The application ID URI in Entra ID, api://APP_ID [default: the provider's name, which few tenants allow]
     #[arg(long, value_name = "URI")]
     resource: Option<String>,
     /// The client id of a user-assigned identity
@@ -77,20 +77,22 @@ impl Source for Azure {
         };
         let selector =
             self.client_id.as_deref().map(|id| format!("&client_id={}", encoded(id))).unwrap_or_default();
-        let source = match self.aks {
-            true => json!({"azure": {"resource": self.resource, "client_id": self.client_id}}),
-            false => json!({
+        let source = if self.aks {
+            json!({"azure": {"resource": self.resource, "client_id": self.client_id}})
+        } else {
+            json!({
                 "url": format!("{METADATA}/metadata/identity/oauth2/token?api-version=2018-02-01&resource={}{selector}", encoded(&resource)),
                 "headers": {"Metadata": "True"},
                 "format": {"type": "json", "subject_token_field_name": "access_token"},
-            }),
+            })
         };
         let issuer = format!("https://sts.windows.net/{}/", or(&self.tenant, "TENANT_ID"));
-        Ok(Plan::new(
-            TokenType::Jwt,
-            source,
-            Trust::oidc(issuer, self.resource.as_deref(), or(&self.subject, "IDENTITY_OBJECT_ID")),
-        ))
+        let trust = Trust::oidc(issuer, self.resource.as_deref(), or(&self.subject, "IDENTITY_OBJECT_ID"));
+        let caution = self.resource.is_none().then_some(
+            "By default Entra ID lets no new application take the provider's name as its ID URI. Unless one \
+             has it, register an application and run this again with --resource api://APP_ID --force.",
+        );
+        Ok(Plan { caution, ..Plan::new(TokenType::Jwt, source, trust) })
     }
 }
 
@@ -107,19 +109,12 @@ pub(crate) struct GitHubActions {
 impl Source for GitHubActions {
     fn plan(&self, _: &ProviderName, _: &Path) -> Result<Plan> {
         let repository = or(&self.repository, "OWNER/REPO");
-        // Every repository on GitHub has this issuer, so the condition is not optional.
-        let mut flags = vec![
-            ("issuer-uri", "https://token.actions.githubusercontent.com".to_owned()),
-            (
-                "attribute-mapping",
-                "google.subject=assertion.sub,attribute.repository=assertion.repository".to_owned(),
-            ),
-            ("attribute-condition", format!("assertion.repository==\"{repository}\"")),
-        ];
-        flags.extend(self.audience.clone().map(|audience| ("allowed-audiences", audience)));
+        let issuer = "https://token.actions.githubusercontent.com".to_owned();
         let trust = Trust {
-            verb: "create-oidc",
-            flags,
+            protocol: Protocol::Oidc { issuer, audience: self.audience.clone() },
+            mapping: Some("google.subject=assertion.sub,attribute.repository=assertion.repository"),
+            // Every repository on GitHub has this issuer, so the condition is not optional.
+            condition: Some(format!("assertion.repository==\"{repository}\"")),
             member: Member::Attribute { name: "repository", value: repository },
         };
         Ok(Plan::new(TokenType::Jwt, json!({"github_actions": {"audience": self.audience}}), trust))
@@ -151,15 +146,27 @@ pub(crate) struct AzureDevOps {
 
 impl Source for AzureDevOps {
     fn plan(&self, _: &ProviderName, _: &Path) -> Result<Plan> {
-        let trust = Trust::oidc(
-            or(&self.issuer, "ISSUER_URI"),
-            Some("api://AzureADTokenExchange"),
-            or(&self.subject, "SUBJECT"),
-        );
-        Ok(Plan::new(
-            TokenType::Jwt,
-            json!({"azure_devops": {"service_connection_id": self.service_connection_id}}),
-            trust,
-        ))
+        let source = json!({"azure_devops": {"service_connection_id": self.service_connection_id}});
+        Ok(Plan::new(TokenType::Jwt, source, self.trust()))
+    }
+}
+
+impl AzureDevOps {
+    fn trust(&self) -> Trust {
+        let starts =
+            |value: &Option<String>, prefix| value.as_ref().is_some_and(|text| text.starts_with(prefix));
+        // Older connections get their tokens from Azure DevOps itself.
+        if starts(&self.issuer, "https://vstoken.") || starts(&self.subject, "sc://") {
+            let audience = Some("api://AzureADTokenExchange");
+            return Trust::oidc(or(&self.issuer, "ISSUER_URI"), audience, or(&self.subject, "SUBJECT"));
+        }
+        // Entra ID's subject is longer than Google allows, and its end alone names the connection.
+        let subject = or(&self.subject, "SUBJECT_AFTER_SC");
+        let connection = subject.split_once("/sc/").map_or(subject.as_str(), |(_, end)| end);
+        let issuer = or(&self.issuer, "https://login.microsoftonline.com/TENANT_ID/v2.0");
+        Trust {
+            mapping: Some("google.subject=assertion.sub.extract('/sc/{service_connection}')"),
+            ..Trust::oidc(issuer, Some(ENTRA_TOKEN_EXCHANGE), connection.to_owned())
+        }
     }
 }

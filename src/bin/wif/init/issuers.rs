@@ -8,8 +8,8 @@ use gcp_wif::{ProviderName, TokenType};
 use serde_json::{Map, Value, json};
 
 use super::{
-    Plan, Source,
-    gcloud::{Member, Trust, or},
+    plan::{Plan, Source},
+    trust::{Trust, or},
 };
 use crate::Result;
 
@@ -40,10 +40,10 @@ struct Kind {
 
 impl Kind {
     fn plan(&self, source: Value) -> Plan {
-        match self.saml {
-            true => Plan::new(TokenType::Saml2, source, Trust::saml(or(&self.issuer.subject, "SUBJECT"))),
-            false => Plan::new(TokenType::Jwt, source, self.issuer.oidc(None)),
+        if self.saml {
+            return Plan::new(TokenType::Saml2, source, Trust::saml(or(&self.issuer.subject, "SUBJECT")));
         }
+        Plan::new(TokenType::Jwt, source, self.issuer.oidc(None))
     }
 }
 
@@ -130,6 +130,10 @@ pub(crate) struct Executable {
 
 impl Source for Executable {
     fn plan(&self, _: &ProviderName, _: &Path) -> Result<Plan> {
+        // Google's specification asks for it, and no folder or PATH can then change the program.
+        if !Path::new(self.command.trim_start().trim_start_matches(['"', '\''])).has_root() {
+            return Err("the command must start with the program's absolute path".into());
+        }
         Ok(self.kind.plan(json!({"executable": {"command": self.command, "timeout_millis": self.timeout_millis, "output_file": self.output_file}})))
     }
 }
@@ -158,6 +162,9 @@ pub(crate) struct OAuth2 {
     /// The resource to ask for
     #[arg(long, value_name = "URI")]
     resource: Option<String>,
+    /// Ask for no audience or resource [default: the provider's name as both]
+    #[arg(long, conflicts_with_all = ["audience", "resource"])]
+    omit_audience: bool,
     #[command(flatten)]
     issuer: Issuer,
 }
@@ -172,12 +179,11 @@ impl Source for OAuth2 {
             "scope": self.scope,
             "audience": self.audience,
             "resource": self.resource,
+            "omit_audience": self.omit_audience.then_some(true),
         }});
-        let audience = self
-            .audience
-            .as_deref()
-            .or(self.resource.as_deref())
-            .or(self.scope.as_ref().map(|_| "TOKEN_AUDIENCE"));
+        let issuer_chooses = self.omit_audience || self.scope.is_some();
+        let asked = self.audience.as_deref().or(self.resource.as_deref());
+        let audience = asked.or(issuer_chooses.then_some("TOKEN_AUDIENCE"));
         Ok(Plan::new(TokenType::Jwt, source, self.issuer.oidc(audience)))
     }
 }
@@ -246,12 +252,7 @@ impl Source for X509 {
             "certificate_config_location": companion.as_ref().map(|(path, _)| path.to_str().ok_or(NOT_UNICODE)).transpose()?,
             "trust_chain_path": self.trust_chain,
         }});
-        let flags = vec![
-            ("trust-store-config-path", "TRUST_STORE_FILE".to_owned()),
-            ("attribute-mapping", "google.subject=assertion.subject.dn.cn".to_owned()),
-        ];
-        let trust =
-            Trust { verb: "create-x509", flags, member: Member::Subject(or(&self.subject, "COMMON_NAME")) };
+        let trust = Trust::x509(or(&self.subject, "COMMON_NAME"));
         Ok(Plan { companion, ..Plan::new(TokenType::Mtls, source, trust) })
     }
 }

@@ -3,13 +3,16 @@
 mod cloud;
 mod gcloud;
 mod issuers;
+mod plan;
+mod target;
+mod trust;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::{ArgGroup, Args, Subcommand};
-use gcloud::Trust;
-use gcp_wif::{Builder, Environment, ProviderName, TokenType};
-use serde_json::{Value, json};
+use gcp_wif::{Builder, Environment};
+use plan::Source;
+use target::Target;
 
 use crate::{
     Result,
@@ -18,16 +21,18 @@ use crate::{
 };
 
 pub(crate) const EXAMPLES: &str = "Examples:
-  wif init aws --project-number 123456789012 --pool jobs --provider aws \\
+  wif init aws --project-number 123456789012 --pool jobs --provider aws-prod \\
       --service-account job@example-project.iam.gserviceaccount.com --profile prod
-  wif init file /run/secrets/token --issuer https://idp.example \\
-      --project-number 123456789012 --pool jobs --provider idp --cred-file federation.json";
+  wif init file /run/secrets/token --issuer https://idp.example --sts-location europe-west1 \\
+      --project-number 123456789012 --pool jobs --provider on-prem --cred-file federation.json
+  wif init executable /usr/local/bin/corp-login --workforce \\
+      --project-number 123456789012 --pool example-staff --provider corp-idp --profile staff";
 
 #[derive(Subcommand)]
 pub(crate) enum Init {
     /// EC2, Lambda, ECS, Fargate, EKS, or an AWS profile
     Aws(For<cloud::Aws>),
-    /// An Azure VM, App Service, Functions, Container Apps, Arc or AKS
+    /// An Azure VM, App Service, Functions, Container Apps, Automation, ML, Arc or AKS
     Azure(For<cloud::Azure>),
     /// A GitHub Actions job
     GithubActions(For<cloud::GitHubActions>),
@@ -55,26 +60,13 @@ pub(crate) struct For<S: Source> {
     source: S,
     #[command(flatten)]
     target: Target,
+    #[command(flatten)]
+    output: Output,
 }
 
 #[derive(Args)]
-#[command(next_help_heading = "Google side and output", group = ArgGroup::new("output").args(["cred_file", "profile"]).required(true))]
-struct Target {
-    /// The number, not the id, of the project that holds the pool
-    #[arg(long, value_name = "NUMBER", value_parser = project_number)]
-    project_number: u64,
-    /// The workload identity pool's id
-    #[arg(long, value_name = "ID")]
-    pool: String,
-    /// The provider's id
-    #[arg(long, value_name = "ID")]
-    provider: String,
-    /// The account to impersonate [default: use the federated identity itself]
-    #[arg(long, value_name = "EMAIL")]
-    service_account: Option<String>,
-    /// How long the account's tokens last
-    #[arg(long, value_name = "SECONDS", requires = "service_account", value_parser = clap::value_parser!(u64).range(600..=43_200))]
-    lifetime: Option<u64>,
+#[command(next_help_heading = "Output", group = ArgGroup::new("output").args(["cred_file", "profile"]).required(true))]
+struct Output {
     /// The file to write
     #[arg(long, value_name = "FILE")]
     cred_file: Option<PathBuf>,
@@ -84,25 +76,6 @@ struct Target {
     /// Replace the file if it exists
     #[arg(long)]
     force: bool,
-}
-
-pub(crate) trait Source: Args {
-    fn plan(&self, provider: &ProviderName, destination: &Path) -> Result<Plan>;
-}
-
-/// What one source needs on both sides.
-pub(crate) struct Plan {
-    token_type: TokenType,
-    source: Value,
-    trust: Trust,
-    /// Another file that the source refers to.
-    companion: Option<(PathBuf, Value)>,
-}
-
-impl Plan {
-    fn new(token_type: TokenType, source: Value, trust: Trust) -> Self {
-        Self { token_type, source: without_nulls(source), trust, companion: None }
-    }
 }
 
 impl Init {
@@ -125,21 +98,22 @@ impl Init {
 
 impl<S: Source> For<S> {
     fn run(&self) -> Result {
-        let target = &self.target;
-        let provider = ProviderName::new(target.project_number, &target.pool, &target.provider)?;
-        let (path, flag) = match (&target.profile, &target.cred_file) {
+        let Self { source, target, output } = self;
+        let provider = target.provider_name()?;
+        let (path, flag) = match (&output.profile, &output.cred_file) {
             (Some(profile), _) => (profile.path()?, format!("--profile {}", profile.name())),
             (None, Some(path)) => {
                 (std::path::absolute(path)?, format!("--cred-file {}", quoted(&path.to_string_lossy())))
             }
             (None, None) => return Err("pass --cred-file or --profile".into()),
         };
-        let plan = self.source.plan(&provider, &path)?;
+        let plan = source.plan(&provider, &path)?;
         // The reader is the one judge of what is valid. It also tidies the account's name.
         let draft = Builder::from_json(target.file(&provider, &plan, None).to_string())
             .environment(Environment::empty());
         let draft = target.service_account.iter().fold(draft, Builder::service_account).build()?;
         let account = draft.service_account();
+        let commands = gcloud::commands(target, &provider, account, &plan.trust)?;
 
         let files: Vec<_> = plan
             .companion
@@ -148,47 +122,16 @@ impl<S: Source> For<S> {
             .chain([(path, target.file(&provider, &plan, account))])
             .map(|(path, content)| (path, format!("{content:#}")))
             .collect();
-        write_all_private(&files, target.force)?;
+        write_all_private(&files, output.force)?;
         for (path, _) in &files {
             note(format_args!("Wrote {}", path.display()));
+        }
+        if let Some(caution) = plan.caution {
+            note(format_args!("{caution}"));
         }
         note(format_args!(
             "Fill in any WORDS_IN_CAPITALS below and run the commands once. Then: wif doctor {flag}\n"
         ));
-        print(gcloud::commands(target, account, &plan.trust))
+        print(commands)
     }
-}
-
-impl Target {
-    /// The fields that gcloud writes, in its order.
-    fn file(&self, provider: &ProviderName, plan: &Plan, account: Option<&str>) -> Value {
-        let domain =
-            if plan.token_type == TokenType::Mtls { "mtls.googleapis.com" } else { "googleapis.com" };
-        without_nulls(json!({
-            "universe_domain": "googleapis.com",
-            "type": "external_account",
-            "audience": provider.as_str(),
-            "subject_token_type": plan.token_type.urn(),
-            "token_url": format!("https://sts.{domain}/v1/token"),
-            "credential_source": plan.source,
-            "service_account_impersonation_url": account.map(|email| format!("https://iamcredentials.{domain}/v1/projects/-/serviceAccounts/{email}:generateAccessToken")),
-            "service_account_impersonation": self.lifetime.map(|seconds| json!({"token_lifetime_seconds": seconds})),
-            "token_info_url": account.is_none().then(|| format!("https://sts.{domain}/v1/introspect")),
-        }))
-    }
-}
-
-fn without_nulls(value: Value) -> Value {
-    match value {
-        Value::Object(fields) => fields
-            .into_iter()
-            .filter(|(_, value)| !value.is_null())
-            .map(|(name, value)| (name, without_nulls(value)))
-            .collect(),
-        other => other,
-    }
-}
-
-fn project_number(text: &str) -> Result<u64, &'static str> {
-    text.parse().map_err(|_| "this takes the project number; find it with: gcloud projects describe PROJECT_ID --format='value(projectNumber)'")
 }
