@@ -12,7 +12,7 @@ use admission::Admission;
 pub use listener::ListeningServer;
 use routes::Routes;
 
-use crate::Credentials;
+use crate::credentials::Credentials;
 
 /// Serves tokens to programs that know only Compute Engine's metadata protocol.
 ///
@@ -20,6 +20,9 @@ use crate::Credentials;
 /// host; on Linux, only from its own user and root. If the credentials have scopes of their own,
 /// callers get those whatever they ask for. `/healthz`, `/readyz` and `/metrics` are open to
 /// anyone who can connect.
+///
+/// Credentials with no service account are reported under a made-up email that ends in
+/// `@wif.invalid` and differs for each server.
 #[derive(Debug)]
 #[must_use]
 pub struct MetadataServer {
@@ -69,7 +72,14 @@ impl MetadataServer {
         ListeningServer::bind(
             address,
             Arc::new(self.admission),
-            Arc::new(Routes::new(self.credentials, self.project_id)),
+            Arc::new(Routes::new(self.credentials, self.project_id)?),
         )
+    }
+}
+
+impl Credentials {
+    /// Whether the builder or the file chose the scopes, rather than leaving them at the default.
+    pub fn has_own_scopes(&self) -> bool {
+        !self.scopes().is_empty()
     }
 }

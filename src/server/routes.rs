@@ -2,6 +2,7 @@
 
 use std::{
     borrow::Cow,
+    io,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 
@@ -13,10 +14,20 @@ use tokio::sync::Semaphore;
 use url::form_urlencoded;
 
 use super::admission::Verdict;
-use crate::{Credentials, Error, Secret, Stage, Token, TokenRequest, error::Result, google::Scopes};
+use crate::{
+    credentials::{Credentials, TokenRequest},
+    error::{Error, Result, Stage},
+    google::Scopes,
+    secret::Secret,
+    token::Token,
+};
 
 /// Bounds the requests to Google that callers can cause at once by inventing audiences and scopes.
 const MOST_FETCHES: usize = 32;
+/// How the email of an identity with no service account ends.
+const PLACEHOLDER: &str = "@wif.invalid";
+/// gcloud's OAuth client, for which it wants an ID token beside every access token.
+const GCLOUD_AUDIENCE: &str = "32555940559.apps.googleusercontent.com";
 const TEXT: &str = "text/plain; charset=utf-8";
 const JSON: &str = "application/json";
 
@@ -25,13 +36,21 @@ type Response = http::Response<Full<Bytes>>;
 pub(super) struct Routes {
     credentials: Credentials,
     project_id: Option<String>,
+    email: String,
     fetches: Semaphore,
     failures_logged: AtomicU64,
 }
 
 impl Routes {
-    pub(super) fn new(credentials: Credentials, project_id: Option<String>) -> Self {
-        Self { credentials, project_id, fetches: Semaphore::new(MOST_FETCHES), failures_logged: 0.into() }
+    pub(super) fn new(credentials: Credentials, project_id: Option<String>) -> io::Result<Self> {
+        let email = credentials.service_account().map_or_else(placeholder, |email| Ok(email.to_owned()))?;
+        Ok(Self {
+            credentials,
+            project_id,
+            email,
+            fetches: Semaphore::new(MOST_FETCHES),
+            failures_logged: 0.into(),
+        })
     }
 
     pub(super) async fn answer(&self, method: &Method, uri: &Uri, verdict: Verdict) -> Response {
@@ -60,29 +79,22 @@ impl Routes {
     async fn metadata(&self, path: &str, query: Query<'_>) -> Result<Option<Response>> {
         if let Some(rest) = path.strip_prefix("/computeMetadata/v1/instance/service-accounts/") {
             let (account, item) = rest.split_once('/').unwrap_or((rest, ""));
-            return match account == "default"
-                || percent_encoding::percent_decode_str(account).eq(self.email().bytes())
-            {
-                true => self.account(item, query).await,
-                false => Ok(None),
-            };
+            return if self.is_ours(account) { self.account(item, query).await } else { Ok(None) };
         }
         Ok(match path.strip_prefix("/computeMetadata/v1").unwrap_or(path) {
             "" => Some(text("instance/\nproject/\nuniverse/\n")),
             "/instance" => Some(text("service-accounts/\n")),
             "/instance/service-accounts" if query.is_recursive() => {
-                Some(object(&json!({"default": self.about(), self.email(): self.about()})))
+                Some(object(&json!({"default": self.about(), &self.email: self.about()})))
             }
-            "/instance/service-accounts" => Some(text(format!(
-                "default/\n{}",
-                self.credentials.service_account().map(|email| format!("{email}/\n")).unwrap_or_default()
-            ))),
-            "/project/project-id" => self.project_id.clone().map(text),
-            "/project/numeric-project-id" => self
-                .credentials
-                .provider()
-                .and_then(|provider| provider.project_number())
-                .map(|number| text(number.to_string())),
+            "/instance/service-accounts" => Some(text(format!("default/\n{}/\n", self.email))),
+            // gcloud and Python take an empty answer as no project, and fail on a 404.
+            "/project/project-id" => Some(text(self.project_id.clone().unwrap_or_default())),
+            // Without digits here, gcloud concludes that there is no server.
+            "/project/numeric-project-id" => {
+                let number = self.credentials.provider().and_then(|provider| provider.project_number());
+                Some(text(number.map_or_else(|| "0".to_owned(), |number| number.to_string())))
+            }
             "/universe/universe-domain" | "/universe/universe_domain" => {
                 Some(text(self.credentials.universe_domain().to_owned()))
             }
@@ -93,21 +105,37 @@ impl Routes {
     async fn account(&self, item: &str, query: Query<'_>) -> Result<Option<Response>> {
         Ok(Some(match item {
             "token" => token_reply(&self.access_token(query).await?),
-            "identity" => {
-                let audience = query.get("audience").unwrap_or_default();
-                let request = match query.get("format").as_deref() {
-                    Some("full") => TokenRequest::id_token_with_email(audience),
-                    _ => TokenRequest::id_token(audience),
-                };
-                text(self.limited(&request).await?.secret().to_bytes())
-            }
-            "email" => text(self.email().to_owned()),
+            "identity" => self.identity(query).await?,
+            "email" => text(self.email.clone()),
             "aliases" => text("default\n"),
             "scopes" => text(self.credentials.scopes().effective().join("\n") + "\n"),
             "" if query.is_recursive() => object(&self.about()),
             "" => text("aliases\nemail\nidentity\nscopes\ntoken\n"),
             _ => return Ok(None),
         }))
+    }
+
+    /// To gcloud a 404 means that there is no ID token, and any other failure ends it, though it
+    /// seldom uses that token.
+    async fn identity(&self, query: Query<'_>) -> Result<Response> {
+        let audience = query.get("audience").unwrap_or_default();
+        let is_for_gcloud = audience == GCLOUD_AUDIENCE;
+        let request = match query.get("format").as_deref() {
+            Some("full") => TokenRequest::id_token_with_email(audience),
+            _ => TokenRequest::id_token(audience),
+        };
+        if self.credentials.service_account().is_none() {
+            let why = "an ID token needs a service account, and these credentials name none";
+            return Ok(reply(StatusCode::NOT_FOUND, TEXT, why));
+        }
+        match self.limited(&request).await {
+            Ok(token) => Ok(text(token.secret().to_bytes())),
+            Err(error) if is_for_gcloud && !error.is_transient() => {
+                self.log_once(&error);
+                Ok(reply(StatusCode::NOT_FOUND, TEXT, error.to_string()))
+            }
+            Err(error) => Err(error),
+        }
     }
 
     async fn access_token(&self, query: Query<'_>) -> Result<Token> {
@@ -137,13 +165,15 @@ impl Routes {
         }
     }
 
-    /// Clients insist on an email, and put whatever they get in their next path.
-    fn email(&self) -> &str {
-        self.credentials.service_account().unwrap_or("default")
+    /// Clients put the email that they got in their next path, and may have it from before a restart.
+    fn is_ours(&self, account: &str) -> bool {
+        let account = percent_encoding::percent_decode_str(account).decode_utf8_lossy();
+        let are_placeholders = account.ends_with(PLACEHOLDER) && self.email.ends_with(PLACEHOLDER);
+        account == "default" || account == self.email || are_placeholders
     }
 
     fn about(&self) -> Value {
-        json!({"aliases": ["default"], "email": self.email(), "scopes": self.credentials.scopes().effective()})
+        json!({"aliases": ["default"], "email": self.email, "scopes": self.credentials.scopes().effective()})
     }
 
     fn metrics(&self) -> String {
@@ -182,6 +212,14 @@ impl<'a> Query<'a> {
     fn is_recursive(self) -> bool {
         self.get("recursive").is_some_and(|value| value.eq_ignore_ascii_case("true"))
     }
+}
+
+/// gcloud insists on an email and keeps tokens by it, so no two identities may share one. One file
+/// can stand for many subjects, which leaves nothing to derive it from.
+fn placeholder() -> io::Result<String> {
+    let mut bytes = [0; 16];
+    aws_lc_rs::rand::fill(&mut bytes).map_err(|_| io::Error::other("the system gives no random numbers"))?;
+    Ok(format!("no-account-{:032x}{PLACEHOLDER}", u128::from_be_bytes(bytes)))
 }
 
 fn token_reply(token: &Token) -> Response {

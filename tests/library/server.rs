@@ -9,7 +9,7 @@ use gcp_wif::{
 use serde_json::{Value, json};
 use tokio::{io::AsyncReadExt, net::TcpStream};
 
-use crate::support::{ACCOUNT, CLOUD_PLATFORM, PUBSUB, STORAGE, World, assert_says, client};
+use crate::support::{ACCOUNT, CLOUD_PLATFORM, PUBSUB, STORAGE, World, assert_says, client, with};
 
 const DEFAULT: &str = "/computeMetadata/v1/instance/service-accounts/default";
 const FLAVOR: (&str, &str) = ("metadata-flavor", "Google");
@@ -140,4 +140,35 @@ async fn idle_connections_are_closed_to_make_room() {
     }
     assert_eq!(scopes(&world, server, "").await, [CLOUD_PLATFORM]);
     assert_eq!(idle[0].read(&mut [0]).await.unwrap(), 0);
+}
+
+#[tokio::test]
+async fn with_no_account_or_project_it_answers_as_gcloud_needs() {
+    let world = World::new();
+    let file = with(world.oidc_without_account(), "audience", world.cloud.workforce_provider().as_str());
+    let (server, other) = (start(world.builder(&file)).await, start(world.builder(&file)).await);
+    assert_eq!(get(server, "/computeMetadata/v1/project/project-id").await, "");
+    assert_eq!(get(server, "/computeMetadata/v1/project/numeric-project-id").await, "0");
+    assert_eq!(ask(server, &format!("{DEFAULT}/identity?audience=a"), &[FLAVOR]).await.0, 404);
+
+    let accounts = "/computeMetadata/v1/instance/service-accounts";
+    let email = get(server, &format!("{DEFAULT}/email")).await;
+    assert_eq!(get(server, &format!("{accounts}/")).await, format!("default/\n{email}/\n"));
+    let others = get(other, &format!("{accounts}/{email}/email")).await;
+    assert!(email != others && others.ends_with("@wif.invalid"), "{email} {others}");
+    let with_account = start(world.builder(&world.oidc())).await;
+    assert_eq!(ask(with_account, &format!("{accounts}/{email}/token"), &[FLAVOR]).await.0, 404);
+}
+
+#[tokio::test]
+async fn a_refused_id_token_does_not_end_gcloud() {
+    let world = World::new();
+    let server = start(world.builder(&world.oidc())).await;
+    world.cloud.revoke(Emulator::EVERYONE, ACCOUNT);
+    for (audience, status) in [("32555940559.apps.googleusercontent.com", 404), ("other", 502)] {
+        assert_eq!(
+            ask(server, &format!("{DEFAULT}/identity?audience={audience}"), &[FLAVOR]).await.0,
+            status
+        );
+    }
 }
