@@ -61,3 +61,26 @@ fn the_report_is_safe_to_paste_and_respects_no_color() {
         "{report}"
     );
 }
+
+#[test]
+fn it_names_what_wins_over_serve() {
+    let mut world = World::new();
+    let file = world.write("file.json", world.oidc().to_string());
+    let rivals = |world: &World| {
+        results(world, &["--offline", "--cred-file", &file]).2["steps"][1]["facts"]["rivals"].clone()
+    };
+    world.write(".boto", "[Credentials]\n#gs_oauth2_refresh_token = hunter2");
+    assert_eq!(rivals(&world), Value::Null);
+
+    world.set("GOOGLE_SERVICE_ACCOUNT_KEY", "hunter2");
+    world.write(".boto", "[Credentials]\ngs_oauth2_refresh_token = hunter2");
+    world.set("CLOUDSDK_CONFIG", world.path("sdk"));
+    world.write("sdk/active_config", "work");
+    world.write("sdk/configurations/config_work", "[core]\naccount = user@example.com");
+    world.write(".gsutil/credstore2", "{}");
+    let named = rivals(&world).to_string();
+    for rival in ["GOOGLE_SERVICE_ACCOUNT_KEY", ".boto", "config_work", "credstore2"] {
+        assert_says(&named, rival);
+    }
+    assert!(!named.contains("hunter2"));
+}

@@ -1,6 +1,8 @@
 //! Under `exec`, the program is the identity asked for.
 
-use crate::support::{World, assert_says};
+use std::{fs, os::unix::fs::symlink, path::Path};
+
+use crate::support::{Ran, World, assert_says, with};
 
 fn ready() -> World {
     let mut world = World::new();
@@ -18,4 +20,77 @@ fn exec_hides_other_identities_or_warns() {
     let ran = world.run(&["exec", "--project", "p", "--", "sh", "-c", script]);
     assert_eq!(ran.output(), "[] corp.example,127.0.0.1 corp.example,127.0.0.1 p");
     assert_says(ran.stderr, "application_default_credentials.json instead of this identity");
+}
+
+fn exec(world: &World, script: &str) -> Ran {
+    world.run(&["exec", "--", "sh", "-c", script])
+}
+
+#[test]
+fn variables_that_choose_an_identity_are_removed() {
+    let mut world = ready();
+    let key = world.write("other.json", "{}");
+    for name in [
+        "GOOGLE_SERVICE_ACCOUNT_PATH",
+        "GOOGLE_service_account_key",
+        "GOOGLE_BEARER_TOKEN",
+        "SERVICE_ACCOUNT",
+        "GS_SECRET_ACCESS_KEY",
+        "CLOUDSDK_AUTH_IMPERSONATE_SERVICE_ACCOUNT",
+    ] {
+        world.set(name, &key);
+    }
+    let ran = exec(&world, "env");
+    assert!(!ran.output().contains(&key), "{ran:#?}");
+    assert_says(ran.stderr, "CLOUDSDK_AUTH_IMPERSONATE_SERVICE_ACCOUNT is not passed on");
+
+    world.set("SERVICE_ACCOUNT", "a@b.example");
+    assert_eq!(exec(&world, "echo $SERVICE_ACCOUNT").output(), "a@b.example");
+}
+
+#[test]
+fn settings_reach_the_program_less_their_identity_and_only_while_it_runs() {
+    let world = ready();
+    let boto = "[Credentials]\ngs_service_key_file = rival\n[Boto]\nproxy = corp.example\n";
+    world.write(".boto", boto);
+    world.write(".bigqueryrc", "--oauth_access_token=rival\n--location=EU\n");
+    let ran = exec(&world, r#"echo "$CLOUDSDK_CONFIG"; IFS=:; cat $BOTO_PATH "$BIGQUERYRC""#);
+    let seen = ran.output();
+    let folder = Path::new(seen.lines().next().unwrap()).parent().unwrap();
+    for kept in ["proxy = corp.example", "--location=EU", &format!("state_dir = {}", folder.display())] {
+        assert_says(&seen, kept);
+    }
+    assert!(!seen.contains("rival") && ran.stderr.is_empty() && !folder.exists(), "{ran:#?}");
+    assert_eq!(fs::read_to_string(world.path(".boto")).unwrap(), boto);
+}
+
+#[test]
+fn gkes_plugin_gets_a_cache_of_its_own_or_a_warning() {
+    let mut world = ready();
+    // A shell stands in for the plugin, and shows what it would see.
+    fs::create_dir(world.path("it's bin")).unwrap();
+    symlink("/bin/sh", world.path("it's bin/gke-gcloud-auth-plugin")).unwrap();
+    world.set("PATH", format!("{}:/usr/bin:/bin", world.path("it's bin").display()));
+    world.write(".kube/config", "command: gke-gcloud-auth-plugin");
+    let ran = exec(
+        &world,
+        r#"echo "$KUBECONFIG$CLOUDSDK_CONFIG/kubeconfig"; gke-gcloud-auth-plugin -c 'echo $KUBECONFIG'"#,
+    );
+    let (expected, seen) = ran.stdout.trim().split_once('\n').unwrap();
+    assert_eq!((seen, ran.stderr.as_str()), (expected, ""));
+
+    world.write(".kube/config", "command: /opt/bin/gke-gcloud-auth-plugin");
+    assert_says(exec(&world, "true").stderr, ".kube/gke_gcloud_auth_plugin_cache instead of this identity");
+}
+
+#[test]
+fn the_quota_project_is_passed_on_unless_the_user_set_one() {
+    let mut world = ready();
+    world.adopt(&with(world.oidc(), "quota_project_id", "file"));
+    let show = "echo $GOOGLE_CLOUD_QUOTA_PROJECT $CLOUDSDK_BILLING_QUOTA_PROJECT";
+    assert_eq!(exec(&world, show).output(), "file file");
+    world.set("GOOGLE_CLOUD_QUOTA_PROJECT", "user");
+    assert_eq!(exec(&world, show).output(), "user user");
+    world.set("CLOUDSDK_BILLING_QUOTA_PROJECT", "gcloud");
+    assert_eq!(exec(&world, show).output(), "user gcloud");
 }

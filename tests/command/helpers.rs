@@ -1,7 +1,7 @@
 use gcp_wif::emulator::Service;
 use serde_json::json;
 
-use crate::support::{ACCOUNT, Ran, World, assert_says, run};
+use crate::support::{ACCOUNT, CLOUD_PLATFORM, Ran, STORAGE, World, assert_says, run};
 
 fn ready() -> World {
     let mut world = World::new();
@@ -93,4 +93,42 @@ fn bazel() {
     );
     assert_eq!(get("https://a.example/storage.googleapis.com"), json!({"headers": {}}));
     ask(&world, &["bazel", "get"], "{}").assert_fails(1, "`uri` is missing");
+}
+
+#[test]
+fn git_serves_the_hosts_that_gcloud_does() {
+    let world = ready();
+    for host in ["a-1-git.us-central1.sourcemanager.dev", "europe-west1-git.developerconnect.dev"] {
+        let answer = ask(&world, &["git", "get"], &format!("protocol=https\nhost={host}\n\n"));
+        assert_says(answer.output(), &format!("username={ACCOUNT}\npassword=ya29."));
+    }
+    assert_eq!(ask(&world, &["git", "get"], "protocol=https\nhost=notsourcemanager.dev\n\n").output(), "");
+}
+
+#[test]
+fn git_gets_no_answer_to_a_request_that_was_not_read_whole() {
+    let world = ready();
+    let long = format!("path={}", "a".repeat(gcp_wif::SIZE_LIMIT));
+    for (middle, words) in [(long.as_str(), "larger than the limit"), ("stray", "KEY=VALUE")] {
+        let request = format!("protocol=https\nhost=go.googlesource.com\n{middle}\nhost=a.example\n\n");
+        ask(&world, &["git", "get"], &request).assert_fails(1, words);
+    }
+}
+
+#[test]
+fn kubectl_adds_the_email_scope_unless_scopes_were_chosen() {
+    let mut world = ready();
+    let scopes = |world: &World, flags: &[&str]| {
+        let answer = ask(world, &[&["kubectl"], flags].concat(), "").json();
+        world.cloud.inspect(answer["status"]["token"].as_str().unwrap()).unwrap().scopes
+    };
+    assert_eq!(scopes(&world, &[]), [CLOUD_PLATFORM, "https://www.googleapis.com/auth/userinfo.email"]);
+    assert_eq!(scopes(&world, &["--scope", STORAGE]), [STORAGE]);
+    world.adopt(&json!({
+        "type": "impersonated_service_account",
+        "source_credentials": world.oidc_without_account(),
+        "service_account_impersonation_url": world.oidc()["service_account_impersonation_url"],
+        "scopes": [STORAGE],
+    }));
+    assert_eq!(scopes(&world, &[]), [STORAGE]);
 }

@@ -9,6 +9,8 @@ mod helpers;
 #[cfg(unix)]
 mod init;
 #[cfg(unix)]
+mod nested;
+#[cfg(unix)]
 mod processes;
 #[path = "../support/mod.rs"]
 mod support;

@@ -142,3 +142,19 @@ fn the_demo_passes_whatever_the_host_has_set() {
 fn completions_know_the_verbs() {
     assert_says(World::new().run(&["completions", "bash"]).output(), "credential-helper");
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_file_that_hangs_does_not_outlast_the_deadline() {
+    let mut world = World::new();
+    world.adopt(&world.oidc());
+    rustix::fs::mkfifoat(rustix::fs::CWD, world.path("hung"), rustix::fs::Mode::RWXU).unwrap();
+    for [verb, flag] in [
+        ["token", "--cred-file"],
+        ["token", "--boundary"],
+        ["serve", "--cred-file"],
+        ["doctor", "--cred-file"],
+    ] {
+        world.run(&[verb, flag, "hung", "--timeout", "0.1"]).assert_fails(1, "deadline");
+    }
+}

@@ -3,13 +3,16 @@
 use std::{process::ExitCode, time::Instant};
 
 use clap::{Args, ValueEnum};
-use gcp_wif::{Error, Outcome, Step};
-use serde_json::{Map, Value, json};
+use gcp_wif::{Builder, Environment, Outcome, Step};
 
+pub(crate) use crate::report::{failure, heading};
 use crate::{
-    Result,
+    Result, blocking,
     options::{IdentityOptions, ScopeOptions},
-    terminal::{BAD, DOUBTFUL, FAINT, GOOD, STRONG, print, print_styled},
+    outer::{self, message::Question},
+    report::Report,
+    rivals,
+    terminal::{print, print_styled, quoted},
 };
 
 #[derive(Args)]
@@ -39,17 +42,23 @@ enum Format {
 
 impl Doctor {
     pub(crate) async fn run(self) -> Result<ExitCode> {
-        let steps = self.examine().await?;
+        let report = match self.identity.outer().await? {
+            Some(_) if !self.scopes.scope.is_empty() => return Err(outer::cannot_change("--scope")),
+            Some(outer) => {
+                self.scopes.apply_to_outer(outer)?.ask(Question::Report { offline: self.offline }).await?
+            }
+            None => Report::of(&self.examine(self.scopes.apply(self.identity.builder()?)).await?),
+        };
         match self.format {
-            Format::Text => print_styled(format_args!("{}\n\n{}", table(&steps), verdict(&steps)))?,
-            Format::Json => print(format_args!("{:#}", report(&steps)))?,
+            Format::Text => print_styled(report.text)?,
+            Format::Json => print(format_args!("{:#}", report.json))?,
         }
-        Ok(if failure(&steps).is_some() { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+        Ok(if report.ok { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 
-    async fn examine(&self) -> Result<Vec<Step>> {
+    async fn examine(&self, builder: Builder) -> Result<Vec<Step>> {
         let started = Instant::now();
-        let built = self.scopes.apply(self.identity.builder()?).build();
+        let built = self.identity.file.build(builder).await?;
         let reading = started.elapsed();
         let mut steps = match built {
             Ok(credentials) if self.offline => credentials.diagnose_offline().await,
@@ -63,75 +72,20 @@ impl Doctor {
         if let Some(file) = steps.first_mut() {
             file.elapsed = reading;
         }
+        if let Some(host) = steps.iter_mut().find(|step| step.name == "host") {
+            let search = blocking::run(rivals_of_serve);
+            let found = blocking::within(self.identity.file.timeout, "the search for rivals", search).await;
+            match found {
+                Ok(rivals) => host.facts.extend(rivals.map(|rivals| ("rivals", rivals))),
+                Err(error) => host.warnings.push(error.to_string()),
+            }
+        }
         Ok(steps)
     }
 }
 
-pub(crate) fn failure(steps: &[Step]) -> Option<&Error> {
-    steps.iter().find_map(|step| match &step.outcome {
-        Outcome::Failed(error) => Some(error),
-        _ => None,
-    })
-}
-
-fn table(steps: &[Step]) -> String {
-    let mut lines = Vec::new();
-    for step in steps {
-        lines.push(heading(step));
-        lines.extend(
-            step.facts.iter().map(|(label, value)| format!("      {FAINT}{label:<14}{FAINT:#}{value}")),
-        );
-        lines.extend(
-            step.warnings
-                .iter()
-                .map(|warning| format!("      {DOUBTFUL}{:<14}{DOUBTFUL:#}{warning}", "warning")),
-        );
-    }
-    lines.join("\n")
-}
-
-pub(crate) fn heading(step: &Step) -> String {
-    let time = format!("{:5.1} ms", step.elapsed.as_secs_f64() * 1000.0);
-    let (style, word, time) = match step.outcome {
-        Outcome::Passed => (GOOD, "ok", time.as_str()),
-        Outcome::Failed(_) => (BAD, "FAIL", time.as_str()),
-        _ => (FAINT, "skip", "not tried"),
-    };
-    format!("{style}{word:<6}{style:#}{STRONG}{:<14}{STRONG:#}{FAINT}{time}{FAINT:#}", step.name)
-}
-
-fn verdict(steps: &[Step]) -> String {
-    match failure(steps) {
-        Some(error) => format!("{BAD}error:{BAD:#} {error}"),
-        None if steps.iter().all(|step| matches!(step.outcome, Outcome::Passed)) => {
-            "These credentials work.".to_owned()
-        }
-        None => "Nothing failed offline. Run without --offline to ask Google.".to_owned(),
-    }
-}
-
-fn report(steps: &[Step]) -> Value {
-    let step = |step: &Step| {
-        let result = match step.outcome {
-            Outcome::Passed => "passed",
-            Outcome::Failed(_) => "failed",
-            _ => "skipped",
-        };
-        let facts: Map<_, _> = step
-            .facts
-            .iter()
-            .map(|(label, value)| (label.replace(' ', "_").to_lowercase(), json!(value)))
-            .collect();
-        json!({"name": step.name, "result": result, "elapsed_ms": step.elapsed.as_micros() as f64 / 1000.0, "facts": facts, "warnings": step.warnings})
-    };
-    let error = failure(steps).map(|error| {
-        json!({
-            "stage": error.stage().to_string(),
-            "message": error.message(),
-            "evidence": error.evidence(),
-            "fix": error.fix(),
-            "transient": error.is_transient(),
-        })
-    });
-    json!({"ok": error.is_none(), "steps": steps.iter().map(step).collect::<Vec<_>>(), "error": error})
+fn rivals_of_serve() -> Option<String> {
+    let rivals = rivals::all(&Environment::process());
+    let names: Vec<_> = rivals.iter().map(|name| quoted(&name.to_string_lossy())).collect();
+    (!names.is_empty()).then(|| format!("in some clients these win over `wif serve`: {}", names.join(", ")))
 }

@@ -17,14 +17,13 @@ impl std::str::FromStr for Profile {
     type Err = &'static str;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
-        match name.starts_with(char::is_alphanumeric)
-            && name.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c))
-        {
-            true => Ok(Self(name.to_owned())),
-            false => {
-                Err("a profile's name has letters, digits, `-`, `_` and `.`; for a path, use --cred-file")
-            }
+        let is_plain = |c: char| c.is_alphanumeric() || "-_.".contains(c);
+        if !name.starts_with(char::is_alphanumeric) || !name.chars().all(is_plain) {
+            return Err(
+                "a profile's name has letters, digits, `-`, `_` and `.`; for a path, use --cred-file",
+            );
         }
+        Ok(Self(name.to_owned()))
     }
 }
 

@@ -11,21 +11,29 @@
     )
 )]
 
+mod blocking;
 mod demo;
 mod doctor;
 mod emulator;
 mod exec;
 mod folders;
 mod helper;
+mod identity;
 mod init;
 mod log;
 mod options;
+mod outer;
 mod program;
+mod quota;
+mod report;
+mod rivals;
 mod serve;
+mod settings_file;
 mod signals;
 mod subject_token;
 mod terminal;
 mod tokens;
+mod wanted;
 
 use std::{ffi::OsString, path::Path, process::ExitCode};
 

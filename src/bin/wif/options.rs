@@ -6,15 +6,18 @@ use clap::Args;
 use gcp_wif::{Builder, Credentials, Environment};
 
 use crate::{
-    Result,
+    Result, blocking,
     folders::{self, Profile},
+    identity::Identity,
+    outer::{self, Outer},
+    quota,
 };
 
 const HEADING: &str = "Credentials";
 
 #[derive(Args)]
 pub(crate) struct FileOptions {
-    /// The credential file or P12 key [default: GOOGLE_APPLICATION_CREDENTIALS, then gcloud's]
+    /// The credential file or P12 key [default: GOOGLE_APPLICATION_CREDENTIALS, an outer `wif exec`, gcloud's]
     #[arg(long, value_name = "FILE", help_heading = HEADING)]
     cred_file: Option<PathBuf>,
     /// Use NAME.json in your config folder, under wif/
@@ -22,7 +25,7 @@ pub(crate) struct FileOptions {
     profile: Option<Profile>,
     /// The deadline for one token, retries included [default: 30; more for Azure and executables]
     #[arg(long, value_name = "SECONDS", value_parser = seconds, help_heading = HEADING)]
-    timeout: Option<Duration>,
+    pub(crate) timeout: Option<Duration>,
     /// Let tokens go to this host, though it is not Google's; repeatable [env: WIF_ALLOW_HOSTS]
     #[arg(long, value_name = "HOST", help_heading = HEADING)]
     pub(crate) allow_host: Vec<String>,
@@ -72,7 +75,19 @@ pub(crate) struct TokenOptions {
 }
 
 impl FileOptions {
-    pub(crate) fn builder(&self) -> Result<Builder> {
+    /// The `wif exec` whose identity we share, unless we were given a file. `exec` removes the
+    /// variable, so if it is set the program has chosen that file, as it has for Google's clients.
+    pub(crate) fn outer(&self) -> Option<Outer> {
+        let environment = Environment::process();
+        let has_file = self.cred_file.is_some()
+            || self.profile.is_some()
+            || environment.get("GOOGLE_APPLICATION_CREDENTIALS").is_some();
+        let address = environment.get(outer::VARIABLE).filter(|_| !has_file)?;
+        Some(Outer { address, timeout: self.timeout, scopes: Vec::new() })
+    }
+
+    /// Every verb's builder starts here.
+    pub(crate) fn builder(&self, environment: Environment) -> Result<Builder> {
         let mut builder = match (&self.cred_file, &self.profile) {
             (Some(path), _) => Builder::from_file(path),
             (None, Some(profile)) => Builder::from_file(profile.path()?),
@@ -81,13 +96,40 @@ impl FileOptions {
         if let Some(timeout) = self.timeout {
             builder = builder.timeout(timeout);
         }
+        builder = builder.environment(quota::without_inherited(environment));
         Ok(self.allow_host.iter().fold(builder, Builder::allow_host))
+    }
+
+    /// The outer error is a file that hangs; the inner one is the library's verdict on it.
+    pub(crate) async fn build(&self, builder: Builder) -> Result<Result<Credentials, gcp_wif::Error>> {
+        blocking::within(self.timeout, "reading the credential file", blocking::run(|| builder.build())).await
+    }
+
+    /// From the option and from its variable.
+    pub(crate) fn allowed_hosts(&self) -> Vec<String> {
+        let listed = Environment::process().get("WIF_ALLOW_HOSTS").unwrap_or_default();
+        let listed = listed.split([',', ' ']).filter(|host| !host.is_empty()).map(str::to_owned);
+        self.allow_host.iter().cloned().chain(listed).collect()
     }
 }
 
 impl IdentityOptions {
+    pub(crate) async fn outer(&self) -> Result<Option<Outer>> {
+        let Some(outer) = self.file.outer() else { return Ok(None) };
+        if !self.delegate.is_empty() {
+            return Err(outer::cannot_change("--delegate"));
+        }
+        if self.key_id.is_some() {
+            return Err(outer::cannot_change("--key-id"));
+        }
+        if self.service_account.is_some() && self.service_account != outer.settings().await?.account {
+            return Err(outer::cannot_change("--service-account"));
+        }
+        Ok(Some(outer))
+    }
+
     pub(crate) fn builder(&self) -> Result<Builder> {
-        let mut builder = self.file.builder()?.delegates(&self.delegate);
+        let mut builder = self.file.builder(Environment::process())?.delegates(&self.delegate);
         if let Some(email) = &self.service_account {
             builder = builder.service_account(email);
         }
@@ -95,6 +137,14 @@ impl IdentityOptions {
             builder = builder.key_id(id);
         }
         Ok(builder)
+    }
+
+    /// The outer `exec`, or else our own credentials, with whatever `finish` adds to them.
+    pub(crate) async fn resolve(&self, finish: impl FnOnce(Builder) -> Result<Builder>) -> Result<Identity> {
+        match self.outer().await? {
+            Some(outer) => Ok(Identity::Outer(outer)),
+            None => Ok(Identity::Own(self.file.build(finish(self.builder()?)?).await??)),
+        }
     }
 }
 
@@ -105,6 +155,13 @@ impl ScopeOptions {
             Some(seconds) => builder.lifetime(Duration::from_secs(seconds)),
             None => builder,
         }
+    }
+
+    pub(crate) fn apply_to_outer(&self, outer: Outer) -> Result<Outer> {
+        if self.lifetime.is_some() {
+            return Err(outer::cannot_change("--lifetime"));
+        }
+        Ok(Outer { scopes: self.scope.clone(), ..outer })
     }
 }
 
@@ -120,8 +177,11 @@ impl CacheOption {
 }
 
 impl TokenOptions {
-    pub(crate) fn credentials(&self) -> Result<Credentials> {
-        Ok(self.cache.apply(self.scopes.apply(self.identity.builder()?))?.build()?)
+    pub(crate) async fn resolve(&self) -> Result<Identity> {
+        match self.identity.resolve(|builder| self.cache.apply(self.scopes.apply(builder))).await? {
+            Identity::Outer(outer) => Ok(Identity::Outer(self.scopes.apply_to_outer(outer)?)),
+            own => Ok(own),
+        }
     }
 }
 

@@ -5,12 +5,14 @@ use std::net::SocketAddr;
 use clap::Args;
 use gcp_wif::{Credentials, MetadataServer};
 
-use crate::{Result, options::TokenOptions, signals, terminal};
+use crate::{Result, identity::Identity, options::TokenOptions, signals, terminal};
 
 #[derive(Args)]
 #[command(after_help = "Example:
   wif serve --profile prod &
-  export GCE_METADATA_HOST=127.0.0.1:8989 GCE_METADATA_IP=127.0.0.1:8989")]
+  export GCE_METADATA_HOST=127.0.0.1:8989 GCE_METADATA_ROOT=127.0.0.1:8989 GCE_METADATA_IP=127.0.0.1:8989
+
+Clients prefer their own logins, keys and cached tokens to the server. `wif doctor` names those.")]
 pub(crate) struct Serve {
     /// The IP address and port
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8989")]
@@ -33,7 +35,7 @@ pub(crate) struct ServerOptions {
     pub(crate) project: Option<String>,
     /// Also serve this Linux user, besides your own and root; repeatable
     #[arg(long, value_name = "UID")]
-    allow_uid: Vec<u32>,
+    pub(crate) allow_uid: Vec<u32>,
     #[command(flatten)]
     pub(crate) options: TokenOptions,
 }
@@ -47,8 +49,14 @@ impl ServerOptions {
 
 impl Serve {
     pub(crate) async fn run(self) -> Result {
-        let stop = signals::stop_requested()?;
-        let credentials = self.server.options.credentials()?;
+        let mut stop = std::pin::pin!(signals::stop_requested()?);
+        let identity = tokio::select! {
+            identity = self.server.options.resolve() => identity?,
+            () = &mut stop => return Ok(()),
+        };
+        let Identity::Own(credentials) = identity else {
+            return Err("the outer `wif exec` serves its identity already, at GCE_METADATA_HOST; for another server, pass --cred-file or --profile".into());
+        };
         let mut server = self
             .server_name
             .iter()

@@ -59,13 +59,16 @@ impl SubjectToken {
     }
 
     async fn fetch(&self) -> Result<gcp_wif::SubjectToken> {
+        if let Some(outer) = self.file.outer() {
+            return outer.subject_token().await;
+        }
         let environment = Environment::process();
         let depth = environment.get(DEPTH).and_then(|depth| depth.parse().ok()).unwrap_or(0);
         if depth >= DEEPEST {
             return Err("the credential file runs `wif` on itself; pass --cred-file or --profile for the file with the real source".into());
         }
         let environment = environment.with(DEPTH, (depth + 1).to_string());
-        Ok(self.file.builder()?.environment(environment).build()?.subject_token().await?)
+        Ok(self.file.build(self.file.builder(environment)?).await??.subject_token().await?)
     }
 }
 

@@ -4,13 +4,13 @@ use std::path::PathBuf;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use clap::{ArgGroup, Args, ValueEnum};
-use gcp_wif::{AccessBoundary, Token, TokenRequest};
 use serde_json::json;
 
 use crate::{
-    Result,
+    Result, blocking,
     options::{CacheOption, IdentityOptions, TokenOptions},
     terminal::{print, read_input, rfc3339},
+    wanted::{Boundary, Issued, Wanted},
 };
 
 #[derive(Args)]
@@ -44,32 +44,32 @@ enum Format {
 
 impl AccessToken {
     pub(crate) async fn run(self) -> Result {
-        let mut request = self
-            .subject
-            .map_or_else(TokenRequest::access_token, |user| TokenRequest::delegated(user, [""; 0]));
-        if let Some(path) = &self.boundary {
-            request = request.downscoped(AccessBoundary::from_file(path)?);
-        }
-        self.format.print(&self.options.credentials()?.token(&request).await?)
+        let timeout = self.options.identity.file.timeout;
+        let boundary = match self.boundary {
+            Some(path) => {
+                Some(blocking::within(timeout, "reading the boundary", Boundary::read(path)).await?)
+            }
+            None => None,
+        };
+        let wanted = Wanted::Access { user: self.subject, boundary };
+        self.format.print(&self.options.resolve().await?.token(wanted).await?)
     }
 }
 
 impl Format {
-    fn print(self, token: &Token) -> Result {
-        let headers = token.headers();
-        let quota_project =
-            headers.get("x-goog-user-project").map(|project| String::from_utf8_lossy(project.as_bytes()));
+    fn print(self, issued: &Issued) -> Result {
+        let (token, quota_project) = (issued.token.expose(), issued.quota_project.as_ref());
         match self {
-            Self::Text => print(token.expose()),
+            Self::Text => print(token),
             Self::Json => print(json!({
-                "access_token": token.expose(),
+                "access_token": token,
                 "token_type": "Bearer",
-                "expires_in": token.expires_in().as_secs(),
-                "expires_at": rfc3339(token.expires_at())?,
+                "expires_in": issued.expires_in.as_secs(),
+                "expires_at": rfc3339(issued.expires_at)?,
                 "quota_project": quota_project,
             })),
             Self::Header => {
-                print(format_args!("Authorization: Bearer {}", token.expose()))?;
+                print(format_args!("Authorization: Bearer {token}"))?;
                 quota_project.map_or(Ok(()), |project| print(format_args!("x-goog-user-project: {project}")))
             }
         }
@@ -93,12 +93,9 @@ pub(crate) struct IdToken {
 
 impl IdToken {
     pub(crate) async fn run(self) -> Result {
-        let request = if self.include_email {
-            TokenRequest::id_token_with_email(self.audience)
-        } else {
-            TokenRequest::id_token(self.audience)
-        };
-        print(self.cache.apply(self.identity.builder()?)?.build()?.token(&request).await?.expose())
+        let identity = self.identity.resolve(|builder| self.cache.apply(builder)).await?;
+        let wanted = Wanted::Id { audience: self.audience, include_email: self.include_email };
+        print(identity.token(wanted).await?.token.expose())
     }
 }
 
@@ -117,11 +114,11 @@ pub(crate) struct Jwt {
 
 impl Jwt {
     pub(crate) async fn run(self) -> Result {
-        let request = self.audience.map_or_else(
-            || TokenRequest::jwt_for_scopes(&self.options.scopes.scope),
-            TokenRequest::jwt_for_audience,
-        );
-        print(self.options.credentials()?.token(&request).await?.expose())
+        let wanted = match self.audience {
+            Some(audience) => Wanted::JwtForAudience(audience),
+            None => Wanted::JwtForScopes(self.options.scopes.scope.clone()),
+        };
+        print(self.options.resolve().await?.token(wanted).await?.token.expose())
     }
 }
 
@@ -134,7 +131,7 @@ pub(crate) struct SignBlob {
 
 impl SignBlob {
     pub(crate) async fn run(self) -> Result {
-        let credentials = self.identity.builder()?.build()?;
-        print(BASE64_STANDARD.encode(credentials.sign_blob(&read_input()?).await?.bytes))
+        let identity = self.identity.resolve(Ok).await?;
+        print(BASE64_STANDARD.encode(identity.sign_blob(read_input()?).await?))
     }
 }

@@ -1,12 +1,14 @@
 use std::process::ExitCode;
 
+use gcp_wif::{JsonObject, Secret};
 use serde_json::json;
 
-use super::hosts::{REGISTRIES, Target};
+use super::hosts::{REGISTRIES, is_served};
 use crate::{
     Result,
     options::TokenOptions,
     terminal::{print, read_input},
+    wanted::Wanted,
 };
 
 /// Docker compares this text, and then goes on anonymously.
@@ -21,24 +23,25 @@ pub(super) async fn run(action: &str, options: &TokenOptions) -> Result<ExitCode
 }
 
 async fn act(action: &str, options: &TokenOptions) -> Result {
-    let serves = |server: &str| {
-        Target::parse(server).is_some_and(|target| target.is_under(&REGISTRIES) || target.is_allowed(options))
-    };
     match action {
         "get" => {
-            let server = String::from_utf8(read_input()?).ok().filter(|server| serves(server)).ok_or(MISS)?;
-            let token = options.credentials()?.access_token().await?;
+            let server = String::from_utf8(read_input()?).map_err(|_| MISS)?;
+            if !is_served(&server, &REGISTRIES, options).await? {
+                return Err(MISS.into());
+            }
+            let token = options.resolve().await?.token(Wanted::ACCESS).await?.token;
             print(
                 json!({"ServerURL": server.trim(), "Username": "oauth2accesstoken", "Secret": token.expose()}),
             )
         }
         // `docker login` hands back what `get` gave. Any other password would be lost silently.
-        "store" => match gcp_wif::JsonObject::parse(gcp_wif::Secret::decode(&read_input()?)?.expose())?
-            .text("ServerURL")?
-        {
-            Some(server) if serves(&server) => Ok(()),
-            _ => Err("wif stores no passwords; use another helper for this registry".into()),
-        },
+        "store" => {
+            let server = JsonObject::parse(Secret::decode(&read_input()?)?.expose())?.text("ServerURL")?;
+            if !is_served(&server.unwrap_or_default(), &REGISTRIES, options).await? {
+                return Err("wif stores no passwords; use another helper for this registry".into());
+            }
+            Ok(())
+        }
         "erase" => read_input().map(drop),
         "list" => print("{}"),
         _ => Err("the action must be get, store, erase or list".into()),

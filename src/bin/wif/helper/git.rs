@@ -7,39 +7,50 @@ use crate::{
     Result,
     options::TokenOptions,
     terminal::{epoch, print},
+    wanted::Wanted,
 };
 
-const SOURCE_REPOSITORIES: &str = "source.developers.google.com";
+/// gcloud's helper serves these, with the account's email as the user name.
+const BY_EMAIL: [&str; 4] =
+    ["source.developers.google.com", "sourcemanager.dev", "blueoryx.dev", "developerconnect.dev"];
+/// It serves this one too, which wants a name that starts with `git-`.
+const GERRIT: &str = "googlesource.com";
 
 /// Prints nothing for other hosts, which sends git on to its next helper.
 pub(super) async fn get(options: &TokenOptions) -> Result {
-    let Some(target) = read_target()?.filter(|target| {
-        target.is_under(&["googlesource.com", SOURCE_REPOSITORIES]) || target.is_allowed(options)
-    }) else {
+    let Some(target) = read_target()? else { return Ok(()) };
+    let by_email = target.is_under(&BY_EMAIL);
+    if !by_email && !target.is_served(&[GERRIT], options).await? {
         return Ok(());
-    };
-    let credentials = options.credentials()?;
-    let token = credentials.access_token().await?;
-    let username =
-        credentials.service_account().filter(|_| target.host == SOURCE_REPOSITORIES).unwrap_or("git-account");
+    }
+    let issued = options.resolve().await?.token(Wanted::ACCESS).await?;
+    let username = issued.account.as_deref().filter(|_| by_email).unwrap_or("git-account");
     print(format_args!(
         "username={username}\npassword={}\npassword_expiry_utc={}",
-        token.expose(),
-        epoch(token.expires_at())
+        issued.token.expose(),
+        epoch(issued.expires_at)
     ))
 }
 
-/// Stops at the blank line, as the input may stay open. Of a repeated key, git means the last.
+/// Stops at the blank line, as the input may stay open. Of a repeated key git means the last, so
+/// a request that cannot be read to its end gets no answer.
 fn read_target() -> Result<Option<Target>> {
     let (mut protocol, mut host) = (String::new(), String::new());
-    for line in std::io::stdin().lock().take(SIZE_LIMIT as u64).split(b'\n') {
-        let line = line?;
+    let mut input = std::io::stdin().lock().take(SIZE_LIMIT as u64 + 1);
+    loop {
+        let mut line = Vec::new();
+        input.read_until(b'\n', &mut line).map_err(|cause| format!("cannot read standard input: {cause}"))?;
+        if input.limit() == 0 {
+            return Err(format!("git's request is larger than the limit of {} MiB", SIZE_LIMIT >> 20).into());
+        }
         let line = String::from_utf8_lossy(&line);
-        match line.trim_end_matches('\r').split_once('=') {
+        let line = line.trim_end_matches(['\r', '\n']);
+        match line.split_once('=') {
             Some(("protocol", value)) => protocol = value.to_owned(),
             Some(("host", value)) => host = value.to_owned(),
             Some(_) => {}
-            None => break,
+            None if line.is_empty() => break,
+            None => return Err("a line of git's request is not KEY=VALUE".into()),
         }
     }
     Ok(Target::parse(&format!("{protocol}://{host}")).filter(|_| !host.contains('/')))

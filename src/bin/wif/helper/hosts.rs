@@ -1,9 +1,9 @@
 //! Which hosts a helper gives tokens to. A Dockerfile, a submodule or a build file picks the host,
 //! and any of those may be a stranger's.
 
-use gcp_wif::{Environment, HttpRequest};
+use gcp_wif::HttpRequest;
 
-use crate::options::TokenOptions;
+use crate::{Result, options::TokenOptions};
 
 pub(super) const REGISTRIES: [&str; 2] = ["gcr.io", "pkg.dev"];
 
@@ -37,12 +37,29 @@ impl Target {
         self.port.is_none() && domains.iter().any(is_within)
     }
 
-    pub(super) fn is_allowed(&self, options: &TokenOptions) -> bool {
-        let listed = Environment::process().get("WIF_ALLOW_HOSTS").unwrap_or_default();
+    /// Whether it is under `domains`, or allowed by us or by the outer `exec`.
+    pub(super) async fn is_served(&self, domains: &[&str], options: &TokenOptions) -> Result<bool> {
+        let file = &options.identity.file;
+        if self.is_under(domains) || self.is_among(&file.allowed_hosts()) {
+            return Ok(true);
+        }
+        let Some(outer) = file.outer() else { return Ok(false) };
+        Ok(self.is_among(&outer.settings().await?.allowed_hosts))
+    }
+
+    fn is_among(&self, names: &[String]) -> bool {
         let with_port = format!("{}:{}", self.host, self.port.unwrap_or(443));
-        let mut allowed =
-            options.identity.file.allow_host.iter().map(String::as_str).chain(listed.split([',', ' ']));
-        allowed.any(|name| name.eq_ignore_ascii_case(&self.host) || name.eq_ignore_ascii_case(&with_port))
+        names
+            .iter()
+            .any(|name| name.eq_ignore_ascii_case(&self.host) || name.eq_ignore_ascii_case(&with_port))
+    }
+}
+
+/// As [`Target::is_served`], for text that may be no target at all.
+pub(super) async fn is_served(text: &str, domains: &[&str], options: &TokenOptions) -> Result<bool> {
+    match Target::parse(text) {
+        Some(target) => target.is_served(domains, options).await,
+        None => Ok(false),
     }
 }
 

@@ -5,6 +5,7 @@ use crate::{
     Result,
     options::TokenOptions,
     terminal::{print, rfc3339},
+    wanted::Wanted,
 };
 
 const INFO: &str = "KUBERNETES_EXEC_INFO";
@@ -20,7 +21,7 @@ pub(super) async fn get(options: &TokenOptions) -> Result {
     if !VERSIONS.contains(&version.as_str()) {
         return Err(format!("set the kubeconfig's exec apiVersion to {}", VERSIONS[0]).into());
     }
-    let token = options.credentials()?.access_token().await?;
-    let status = json!({"token": token.expose(), "expirationTimestamp": rfc3339(token.expires_at())?});
+    let issued = options.resolve().await?.token(Wanted::Cluster).await?;
+    let status = json!({"token": issued.token.expose(), "expirationTimestamp": rfc3339(issued.expires_at)?});
     print(json!({"apiVersion": version, "kind": "ExecCredential", "status": status}))
 }

@@ -1,0 +1,102 @@
+//! The INI files of gsutil, bq and gcloud, read no further than to find an identity in them.
+
+use std::{
+    fs::File,
+    io::Read,
+    path::{Path, PathBuf},
+};
+
+use gcp_wif::SIZE_LIMIT;
+
+/// Leaves a pipe alone, as reading it would take its content from the program.
+pub(crate) fn read_text(path: &Path) -> Option<String> {
+    if !path.is_file() {
+        return None;
+    }
+    let mut bytes = Vec::new();
+    File::open(path).ok()?.take(SIZE_LIMIT as u64).read_to_end(&mut bytes).ok()?;
+    Some(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+/// A file of `key = value` lines, in which some keys choose an identity.
+pub(crate) struct SettingsFile {
+    pub(crate) path: PathBuf,
+    text: String,
+    identity_keys: &'static [&'static str],
+}
+
+impl SettingsFile {
+    pub(crate) fn read(path: PathBuf, identity_keys: &'static [&'static str]) -> Option<Self> {
+        Some(Self { text: read_text(&path)?, path, identity_keys })
+    }
+
+    pub(crate) fn names_an_identity(&self) -> bool {
+        self.text.lines().any(|line| self.is_identity(line))
+    }
+
+    /// The other settings, such as proxies and another cloud's keys.
+    pub(crate) fn without_identity(&self) -> String {
+        let mut dropped_at = None;
+        let is_kept = |line: &&str| {
+            let indent = line.len() - line.trim_start().len();
+            // A value goes on in the lines that are indented further.
+            if !line.trim().is_empty() && dropped_at.is_none_or(|start| indent <= start) {
+                dropped_at = self.is_identity(line).then_some(indent);
+            }
+            dropped_at.is_none()
+        };
+        self.text.split_inclusive('\n').filter(is_kept).collect()
+    }
+
+    fn is_identity(&self, line: &str) -> bool {
+        setting(line)
+            .is_some_and(|(key, _)| self.identity_keys.iter().any(|known| key.eq_ignore_ascii_case(known)))
+    }
+
+    pub(crate) fn value(&self, name: &str) -> Option<String> {
+        self.text
+            .lines()
+            .filter_map(setting)
+            .rfind(|(key, _)| *key == name)
+            .map(|(_, value)| value.to_owned())
+    }
+}
+
+/// bq's keys may start with dashes.
+fn setting(line: &str) -> Option<(&str, &str)> {
+    let (key, value) = line.split_once(['=', ':'])?;
+    Some((key.trim().trim_start_matches('-'), value.trim()))
+}
+
+/// The text with `key` set. Python refuses a file that has a section or a key twice.
+pub(crate) fn with_setting(text: &str, section: &str, key: &str, value: &str) -> String {
+    let is_replaced = |line: &&str| setting(line).is_some_and(|(other, _)| other.eq_ignore_ascii_case(key));
+    let mut lines: Vec<_> = text.lines().filter(|line| !is_replaced(line)).collect();
+    let new = format!("{key} = {value}");
+    let Some(header) = lines.iter().position(|line| line.trim() == section) else {
+        lines.extend([section, &new]);
+        return lines.join("\n") + "\n";
+    };
+    // Last in its section, or an indented line after it would become part of its value.
+    let next = lines.iter().enumerate().skip(header + 1).find(|(_, line)| line.starts_with('['));
+    lines.insert(next.map_or(lines.len(), |(index, _)| index), &new);
+    lines.join("\n") + "\n"
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_identity_goes_with_the_rest_of_its_value() {
+        let text = "[A]\r\n# key = no\r\nKEY : a\r\n  b\r\n\r\n  c\r\nother = 1\r\n  2\r\n--key=d".to_owned();
+        let file = SettingsFile { path: PathBuf::new(), text, identity_keys: &["key"] };
+        assert_eq!(file.without_identity(), "[A]\r\n# key = no\r\nother = 1\r\n  2\r\n");
+    }
+
+    #[test]
+    fn a_setting_and_its_section_appear_once() {
+        assert_eq!(with_setting("[A]\nk = 0\nx = 1\n[B]", "[A]", "k", "2"), "[A]\nx = 1\nk = 2\n[B]\n");
+        assert_eq!(with_setting("[B]", "[A]", "k", "2"), "[B]\n[A]\nk = 2\n");
+    }
+}
