@@ -5,8 +5,11 @@
 //! own or its module's, and fails without it; `.ci/run` then skips it, and says so.
 #![cfg(target_os = "linux")]
 
+mod api;
 mod botocore;
+mod confined;
 mod gcloud_commands;
+mod programs;
 #[path = "../support/mod.rs"]
 mod support;
 
