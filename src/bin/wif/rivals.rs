@@ -101,7 +101,8 @@ pub(crate) fn variables(environment: &Environment) -> Vec<OsString> {
     let is_rival = |name: &OsStr, value: &OsStr| {
         let is_listed = VARIABLES.iter().chain(&IMPERSONATION).any(|rival| name.eq_ignore_ascii_case(rival));
         // object_store's key file. Scripts use the same name for an email, which it would refuse.
-        is_listed || (name == "SERVICE_ACCOUNT" && Path::new(value).exists())
+        is_listed
+            || (name == "SERVICE_ACCOUNT" && Path::new(value).metadata().is_ok_and(|about| !about.is_dir()))
     };
     environment
         .vars()

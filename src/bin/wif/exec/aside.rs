@@ -84,6 +84,8 @@ fn redirect_gsutil(command: &mut Command, environment: &Environment, ours: &Path
     let state = ours.join("gsutil").display().to_string().replace('%', "%%");
     let with_ours = |text: &str| {
         let text = with_setting(text, "[GSUtil]", "state_dir", &state);
+        // Its XML client asks the machine's own metadata server, whatever the variables say.
+        let text = with_setting(&text, "[GSUtil]", "prefer_api", "json");
         with_setting(&text, "[GoogleCompute]", "service_account", "default")
     };
     let users = rivals::boto_files(environment);
