@@ -155,6 +155,7 @@ fn a_file_that_hangs_does_not_outlast_the_deadline() {
         ["serve", "--cred-file"],
         ["doctor", "--cred-file"],
     ] {
-        world.run(&[verb, flag, "hung", "--timeout", "0.1"]).assert_fails(1, "deadline");
+        let ran = world.run(&[verb, flag, "hung", "--timeout", "0.1"]);
+        assert!(ran.code == Some(1) && (ran.stdout + &ran.stderr).contains("did not end within"), "{verb}");
     }
 }

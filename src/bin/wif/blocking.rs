@@ -2,13 +2,19 @@
 
 use std::time::Duration;
 
+use gcp_wif::{Builder, Credentials};
+
 use crate::Result;
 
 pub(crate) async fn run<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
     Ok(tokio::task::spawn_blocking(work).await?)
 }
 
-/// With no `timeout` it waits for good: a pipe's writer may be asking for a password.
+/// The inner result is the library's verdict on the credential file.
+pub(crate) async fn build(builder: Builder) -> Result<Result<Credentials, gcp_wif::Error>> {
+    run(|| builder.build()).await
+}
+
 pub(crate) async fn within<T>(
     timeout: Option<Duration>,
     what: &str,

@@ -58,7 +58,7 @@ impl Doctor {
 
     async fn examine(&self, builder: Builder) -> Result<Vec<Step>> {
         let started = Instant::now();
-        let built = self.identity.file.build(builder).await?;
+        let built = blocking::build(builder).await?;
         let reading = started.elapsed();
         let mut steps = match built {
             Ok(credentials) if self.offline => credentials.diagnose_offline().await,

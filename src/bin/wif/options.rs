@@ -100,11 +100,6 @@ impl FileOptions {
         Ok(self.allow_host.iter().fold(builder, Builder::allow_host))
     }
 
-    /// The outer error is a file that hangs; the inner one is the library's verdict on it.
-    pub(crate) async fn build(&self, builder: Builder) -> Result<Result<Credentials, gcp_wif::Error>> {
-        blocking::within(self.timeout, "reading the credential file", blocking::run(|| builder.build())).await
-    }
-
     /// From the option and from its variable.
     pub(crate) fn allowed_hosts(&self) -> Vec<String> {
         let listed = Environment::process().get("WIF_ALLOW_HOSTS").unwrap_or_default();
@@ -143,7 +138,7 @@ impl IdentityOptions {
     pub(crate) async fn resolve(&self, finish: impl FnOnce(Builder) -> Result<Builder>) -> Result<Identity> {
         match self.outer().await? {
             Some(outer) => Ok(Identity::Outer(outer)),
-            None => Ok(Identity::Own(self.file.build(finish(self.builder()?)?).await??)),
+            None => Ok(Identity::Own(blocking::build(finish(self.builder()?)?).await??)),
         }
     }
 }
