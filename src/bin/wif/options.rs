@@ -3,7 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::Args;
-use gcp_wif::{Builder, Credentials, Environment};
+use gcp_wif::{Builder, Environment};
 
 use crate::{
     Result, blocking,
