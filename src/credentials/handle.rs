@@ -1,5 +1,7 @@
 //! The handle that users hold: the cache on top of the flow.
 
+#[cfg(feature = "server")]
+use std::sync::atomic::Ordering::Relaxed;
 use std::{fmt, sync::Arc};
 
 use super::{
@@ -157,6 +159,11 @@ impl Credentials {
         self.flow().quota_project.as_ref()?.to_str().ok()
     }
 
+    /// Whether the builder or the file chose the scopes, rather than leaving them at the default.
+    pub fn has_own_scopes(&self) -> bool {
+        !self.flow().scopes.is_empty()
+    }
+
     /// The domain of the APIs that take these tokens, normally `googleapis.com`.
     pub fn universe_domain(&self) -> &str {
         &self.flow().identity.universe.domain
@@ -203,21 +210,16 @@ impl Credentials {
         &self.flow().scopes
     }
 
-    pub(crate) fn cached(&self, request: &TokenRequest) -> Option<Token> {
-        self.0.others.hit(request.digest(), |held| held == request)
-    }
-
     pub(crate) fn held_access_token(&self) -> Option<Token> {
         self.0.access_token.peek()
     }
 
-    pub(crate) fn commons(&self) -> &Commons {
-        &self.0.commons
+    pub(crate) fn renew_for_google_clients(&self) {
+        self.0.commons.serves_google_clients.store(true, Relaxed);
     }
 
     pub(crate) fn fetches_and_failures(&self) -> (u64, u64) {
-        use std::sync::atomic::Ordering::Relaxed;
-        (self.commons().fetches.load(Relaxed), self.commons().failures.load(Relaxed))
+        (self.0.commons.fetches.load(Relaxed), self.0.commons.failures.load(Relaxed))
     }
 }
 

@@ -32,8 +32,10 @@ pub struct MetadataServer {
 }
 
 impl MetadataServer {
-    /// A server for this identity.
+    /// A server for this identity. From now on its tokens are renewed before Google's clients would
+    /// count them as expired, if they live 275 s or more.
     pub fn new(credentials: Credentials) -> Self {
+        credentials.renew_for_google_clients();
         Self {
             project_id: credentials.project_id().map(str::to_owned),
             credentials,
@@ -74,12 +76,5 @@ impl MetadataServer {
             Arc::new(self.admission),
             Arc::new(Routes::new(self.credentials, self.project_id)?),
         )
-    }
-}
-
-impl Credentials {
-    /// Whether the builder or the file chose the scopes, rather than leaving them at the default.
-    pub fn has_own_scopes(&self) -> bool {
-        !self.scopes().is_empty()
     }
 }

@@ -10,7 +10,6 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, StatusCode, Uri, header::CONTENT_TYPE};
 use http_body_util::Full;
 use serde_json::{Value, json};
-use tokio::sync::Semaphore;
 use url::form_urlencoded;
 
 use super::admission::Verdict;
@@ -22,8 +21,6 @@ use crate::{
     token::Token,
 };
 
-/// Bounds the requests to Google that callers can cause at once by inventing audiences and scopes.
-const MOST_FETCHES: usize = 32;
 /// How the email of an identity with no service account ends.
 const PLACEHOLDER: &str = "@wif.invalid";
 /// gcloud's OAuth client, for which it wants an ID token beside every access token.
@@ -37,20 +34,13 @@ pub(super) struct Routes {
     credentials: Credentials,
     project_id: Option<String>,
     email: String,
-    fetches: Semaphore,
     failures_logged: AtomicU64,
 }
 
 impl Routes {
     pub(super) fn new(credentials: Credentials, project_id: Option<String>) -> io::Result<Self> {
         let email = credentials.service_account().map_or_else(placeholder, |email| Ok(email.to_owned()))?;
-        Ok(Self {
-            credentials,
-            project_id,
-            email,
-            fetches: Semaphore::new(MOST_FETCHES),
-            failures_logged: 0.into(),
-        })
+        Ok(Self { credentials, project_id, email, failures_logged: 0.into() })
     }
 
     pub(super) async fn answer(&self, method: &Method, uri: &Uri, verdict: Verdict) -> Response {
@@ -128,7 +118,7 @@ impl Routes {
             let why = "an ID token needs a service account, and these credentials name none";
             return Ok(reply(StatusCode::NOT_FOUND, TEXT, why));
         }
-        match self.limited(&request).await {
+        match self.credentials.token(&request).await {
             Ok(token) => Ok(text(token.secret().to_bytes())),
             Err(error) if is_for_gcloud && !error.is_transient() => {
                 self.log_once(&error);
@@ -144,17 +134,9 @@ impl Routes {
             .get("scopes")
             .filter(|asked| own.is_empty() && Scopes::new([asked]).effective() != own.effective())
         {
-            Some(asked) => self.limited(&TokenRequest::scoped([asked])).await,
+            Some(asked) => self.credentials.token(&TokenRequest::scoped([asked])).await,
             None => self.credentials.access_token().await,
         }
-    }
-
-    async fn limited(&self, request: &TokenRequest) -> Result<Token> {
-        if let Some(token) = self.credentials.cached(request) {
-            return Ok(token);
-        }
-        let _turn = self.fetches.acquire().await;
-        Box::pin(self.credentials.token(request)).await
     }
 
     /// In an outage every caller gets the same error, and a line for each would flood the log.

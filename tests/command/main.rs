@@ -1,6 +1,8 @@
 //! The built command, each run with a cleared environment.
 
 mod aws_profiles;
+#[cfg(target_os = "linux")]
+mod children;
 mod disk_cache;
 mod doctor;
 #[cfg(unix)]

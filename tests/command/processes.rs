@@ -96,7 +96,3 @@ async fn serve_logs_a_failed_fetch_once_and_not_for_each_caller() {
     drop(running);
     assert!((1..=failures).contains(&std::io::read_to_string(log).unwrap().matches(" WARN ").count()));
 }
-
-#[cfg(target_os = "linux")]
-#[path = "children.rs"]
-mod children;

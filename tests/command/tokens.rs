@@ -159,3 +159,15 @@ fn a_file_that_hangs_does_not_outlast_the_deadline() {
         assert!(ran.code == Some(1) && (ran.stdout + &ran.stderr).contains("did not end within"), "{verb}");
     }
 }
+
+#[test]
+fn a_missing_profile_lists_the_others() {
+    let mut world = World::new();
+    world.set("XDG_CONFIG_HOME", world.path("config"));
+    world.run(&["token", "--profile", "prod"]).assert_fails(1, "fix: write it with `wif init");
+    for name in ["staging", "dev", "dev.certificate"] {
+        world.write(&format!("config/wif/{name}.json"), "{}");
+    }
+    world.run(&["subject-token", "--profile", "prod"]).assert_fails(1, "one of dev, staging, or write");
+    assert!(!world.run(&["token", "--profile", "dev"]).stderr.contains("staging"));
+}

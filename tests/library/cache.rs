@@ -280,3 +280,22 @@ async fn thirty_days_of_faults_outages_and_clock_steps() {
         fake.count()
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_server_renews_before_googles_clients_discard_a_token_but_does_not_hammer() {
+    for (life, least_left, exchanges_an_hour) in
+        [(3600, 900, 2..=2), (500, 240, 14..=15), (300, 240, 65..=67), (250, 90, 24..=29)]
+    {
+        let fake = Fake::issuing(life);
+        let credentials = fake.credentials();
+        let _server = gcp_wif::MetadataServer::new(credentials.clone());
+        while fake.elapsed() < seconds(3600) {
+            assert!(
+                credentials.access_token().await.unwrap().expires_in() > seconds(least_left - 1),
+                "{life}"
+            );
+            sleep(seconds(1)).await;
+        }
+        assert!(exchanges_an_hour.contains(&fake.count()), "{} exchanges at {life} s", fake.count());
+    }
+}

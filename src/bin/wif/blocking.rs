@@ -2,17 +2,23 @@
 
 use std::time::Duration;
 
-use gcp_wif::{Builder, Credentials};
-
 use crate::Result;
 
+/// For files that no other deadline covers.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Each verb does a fixed amount of this, so it needs no bound of its own on threads.
 pub(crate) async fn run<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
     Ok(tokio::task::spawn_blocking(work).await?)
 }
 
-/// The inner result is the library's verdict on the credential file.
-pub(crate) async fn build(builder: Builder) -> Result<Result<Credentials, gcp_wif::Error>> {
-    run(|| builder.build()).await
+/// As [`run`], but gives up after `timeout`, which is `--timeout`.
+pub(crate) async fn run_within<T: Send + 'static>(
+    timeout: Option<Duration>,
+    what: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T> {
+    within(timeout.or(Some(PATIENCE)), what, run(work)).await
 }
 
 pub(crate) async fn within<T>(

@@ -58,7 +58,7 @@ impl Doctor {
 
     async fn examine(&self, builder: Builder) -> Result<Vec<Step>> {
         let started = Instant::now();
-        let built = blocking::build(builder).await?;
+        let built = self.identity.file.build(builder).await?;
         let reading = started.elapsed();
         let mut steps = match built {
             Ok(credentials) if self.offline => credentials.diagnose_offline().await,
@@ -73,9 +73,9 @@ impl Doctor {
             file.elapsed = reading;
         }
         if let Some(host) = steps.iter_mut().find(|step| step.name == "host") {
-            let search = blocking::run(rivals_of_serve);
-            let found = blocking::within(self.identity.file.timeout, "the search for rivals", search).await;
-            match found {
+            match blocking::run_within(self.identity.file.timeout, "the search for rivals", rivals_of_serve)
+                .await
+            {
                 Ok(rivals) => host.facts.extend(rivals.map(|rivals| ("rivals", rivals))),
                 Err(error) => host.warnings.push(error.to_string()),
             }

@@ -32,6 +32,23 @@ impl Profile {
         Ok(ours("XDG_CONFIG_HOME", "APPDATA", ".config")?.join(format!("{}.json", self.0)))
     }
 
+    /// If there is no such profile, what to do about it. Blocks.
+    pub(crate) fn advice_if_missing(&self) -> Option<String> {
+        let path = self.path().ok().filter(|path| path.try_exists().is_ok_and(|exists| !exists))?;
+        let files = path.parent().into_iter().flat_map(Path::read_dir).flatten().flatten();
+        let name_of =
+            |file: std::fs::DirEntry| Some(file.file_name().to_str()?.strip_suffix(".json")?.to_owned());
+        // `init x509` leaves a second file beside its profile.
+        let mut others: Vec<_> =
+            files.filter_map(name_of).filter(|name| !name.ends_with(".certificate")).collect();
+        others.sort();
+        let write = format!("write it with `wif init SOURCE ... --profile {}`", self.0);
+        if others.is_empty() {
+            return Some(write);
+        }
+        Some(format!("pass --profile with one of {}, or {write}", others.join(", ")))
+    }
+
     pub(crate) fn name(&self) -> &str {
         &self.0
     }

@@ -3,7 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::Args;
-use gcp_wif::{Builder, Environment};
+use gcp_wif::{Builder, Credentials, Environment};
 
 use crate::{
     Result, blocking,
@@ -100,6 +100,18 @@ impl FileOptions {
         Ok(self.allow_host.iter().fold(builder, Builder::allow_host))
     }
 
+    /// The inner result is the library's verdict on the credential file.
+    pub(crate) async fn build(&self, builder: Builder) -> Result<Result<Credentials, gcp_wif::Error>> {
+        let built = blocking::run(|| builder.build()).await?;
+        let (Err(error), Some(profile)) = (&built, self.profile.clone()) else { return Ok(built) };
+        if error.is_transient() {
+            return Ok(built);
+        }
+        let advice =
+            blocking::run_within(self.timeout, "listing the profiles", move || profile.advice_if_missing());
+        Ok(Err(advice.await?.iter().fold(error.clone(), gcp_wif::Error::with_fix)))
+    }
+
     /// From the option and from its variable.
     pub(crate) fn allowed_hosts(&self) -> Vec<String> {
         let listed = Environment::process().get("WIF_ALLOW_HOSTS").unwrap_or_default();
@@ -138,7 +150,7 @@ impl IdentityOptions {
     pub(crate) async fn resolve(&self, finish: impl FnOnce(Builder) -> Result<Builder>) -> Result<Identity> {
         match self.outer().await? {
             Some(outer) => Ok(Identity::Outer(outer)),
-            None => Ok(Identity::Own(blocking::build(finish(self.builder()?)?).await??)),
+            None => Ok(Identity::Own(self.file.build(finish(self.builder()?)?).await??)),
         }
     }
 }

@@ -7,7 +7,7 @@ use gcp_wif::{Environment, TokenType};
 use serde_json::{Value, json};
 
 use crate::{
-    Result, blocking,
+    Result,
     folders::write_private,
     options::FileOptions,
     terminal::{epoch, print},
@@ -68,7 +68,7 @@ impl SubjectToken {
             return Err("the credential file runs `wif` on itself; pass --cred-file or --profile for the file with the real source".into());
         }
         let environment = environment.with(DEPTH, (depth + 1).to_string());
-        Ok(blocking::build(self.file.builder(environment)?).await??.subject_token().await?)
+        Ok(self.file.build(self.file.builder(environment)?).await??.subject_token().await?)
     }
 }
 

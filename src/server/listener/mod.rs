@@ -44,7 +44,7 @@ impl ListeningServer {
         Ok(Self { address: listener.local_addr()?, listener, admission, routes })
     }
 
-    /// The address, for clients' `GCE_METADATA_HOST` and `GCE_METADATA_IP`.
+    /// The address, for clients' `GCE_METADATA_HOST`, `GCE_METADATA_ROOT` and `GCE_METADATA_IP`.
     pub fn address(&self) -> SocketAddr {
         self.address
     }

@@ -114,11 +114,12 @@ impl Exec {
                 ["GOOGLE_CLOUD_PROJECT", "GCLOUD_PROJECT", "CLOUDSDK_CORE_PROJECT"].map(|name| (name, id)),
             );
         }
-        blocking::run(move || {
+        let set_aside = move || {
             let folder = aside::set_rivals_aside(&mut command);
             (command, folder)
-        })
-        .await
+        };
+        let timeout = self.server.options.identity.file.timeout;
+        blocking::run_within(timeout, "reading other programs' settings", set_aside).await
     }
 }
 
