@@ -142,9 +142,10 @@ fn a_program_reads_the_terminal_and_gets_a_sigint_from_there_or_from_kill() {
     let mut output = running.0.stdout.take().unwrap();
     keyboard.write_all(b"typed\n").unwrap();
     assert_eq!(next_line(&mut output), "typed");
-    keyboard.write_all(b"\x03").unwrap();
-    assert_eq!(next_line(&mut output), "int");
+    // In this order, as a signal that `wif` has yet to take would absorb the next.
     signal(&running, Signal::INT);
+    assert_eq!(next_line(&mut output), "int");
+    keyboard.write_all(b"\x03").unwrap();
     assert_eq!(next_line(&mut output), "int");
 }
 
