@@ -6,6 +6,7 @@ mod aws;
 mod azure;
 mod ci;
 mod oidc;
+mod ready_made;
 #[cfg(feature = "saml")]
 pub(crate) mod saml;
 mod source;
@@ -23,9 +24,47 @@ pub use source::{Executable, SecretSource, TokenSource};
 #[cfg(feature = "x509")]
 pub use x509::X509;
 
-use crate::{Environment, Error, Secret};
+use crate::{Environment, Error, Secret, Source};
 
 type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// The source, or in a build without its feature one of that name that says what is missing.
+macro_rules! behind {
+    ($feature:literal, $name:literal, $source:expr) => {{
+        #[cfg(feature = $feature)]
+        let source = $source;
+        #[cfg(not(feature = $feature))]
+        let source = Source::inline($name, |_, _| {
+            Err::<Oidc, _>(needs_feature(concat!("the source `", $name, "`"), $feature))
+        })
+        // An AWS file has one too, and the missing feature is the thing to report.
+        .also_reads("url");
+        source
+    }};
+}
+
+/// The one list of built-in sources.
+pub(crate) fn built_in() -> Vec<Source> {
+    vec![
+        behind!("aws", "environment_id", aws::source()),
+        ready_made::file(),
+        ready_made::url(),
+        ready_made::executable(),
+        ready_made::env(),
+        behind!("x509", "certificate", x509::source()),
+        azure::source(),
+        ci::github::source(),
+        ci::azure_devops::source(),
+        oidc::client_credentials::source(),
+        behind!("saml", "ws_trust", saml::ws_trust::source()),
+    ]
+}
+
+#[allow(dead_code, reason = "a build with every feature has no use for it")]
+fn needs_feature(what: &str, feature: &str) -> Error {
+    Error::new(format_args!("this build cannot use {what}"))
+        .with_fix(format_args!("turn on the `{feature}` feature of gcp-wif"))
+}
 
 /// A variable that the host is meant to have set.
 fn required(environment: &Environment, name: &str) -> Result<String> {

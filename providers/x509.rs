@@ -6,8 +6,8 @@ use x509_parser::prelude::{FromDer, X509Certificate};
 
 use super::{Result, base64, from_epoch};
 use crate::{
-    Claims, ClientCertificate, Environment, Error, ExternalIdp, JsonObject, ProviderError, SubjectRequest,
-    SubjectToken, TokenType,
+    Claims, ClientCertificate, Environment, Error, ExternalIdp, JsonObject, ProviderError, Source,
+    SubjectRequest, SubjectToken, TokenType,
 };
 
 /// A client certificate from your own CA. The files are read anew for every exchange, so rotation
@@ -92,6 +92,23 @@ impl X509 {
             .with_client_certificate(certificate);
         Ok(token.with_origin(format_args!("the file {}", certificate_path.display())))
     }
+}
+
+pub(super) fn source() -> Source {
+    Source::new("certificate", from_settings).gives([TokenType::Mtls]).offline()
+}
+
+fn from_settings(settings: &JsonObject) -> Result<X509> {
+    const LOCATION: &str = "certificate_config_location";
+    let files = match (settings.boolean("use_default_certificate_config")?, settings.text(LOCATION)?) {
+        (Some(true), None) => Files::Config(None),
+        (Some(false) | None, Some(path)) => Files::Config(Some(path.into())),
+        _ => {
+            let problem = "or `use_default_certificate_config: true` is needed, and not both";
+            return Err(settings.invalid(LOCATION, problem));
+        }
+    };
+    Ok(X509 { files, trust_chain: settings.text("trust_chain_path")?.map(PathBuf::from) })
 }
 
 fn default_config(environment: &Environment) -> Option<PathBuf> {

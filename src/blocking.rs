@@ -3,7 +3,13 @@ use std::{fmt, sync::Arc};
 use futures_util::FutureExt;
 use tokio::{runtime::Handle, sync::oneshot};
 
-use crate::{Credentials, Error, Secret, Signature, Token, TokenRequest, error::Result};
+use crate::{
+    credentials::{handle::Credentials, request::TokenRequest},
+    error::{Error, Result},
+    google::key::Signature,
+    secret::Secret,
+    token::Token,
+};
 
 /// [`Credentials`] for code without an async runtime. Get it from [`Credentials::blocking`].
 ///

@@ -13,6 +13,10 @@ use std::{collections::HashMap, ffi::OsString, fmt, path::PathBuf, sync::Arc};
 pub struct Environment(Option<Arc<HashMap<OsString, OsString>>>);
 
 impl Environment {
+    /// The variables that name the project, the strongest first.
+    pub const PROJECT_VARIABLES: [&str; 3] =
+        ["GOOGLE_CLOUD_PROJECT", "GCLOUD_PROJECT", "CLOUDSDK_CORE_PROJECT"];
+
     /// The process's variables, read at each use.
     pub fn process() -> Self {
         Self(None)
@@ -50,10 +54,8 @@ impl Environment {
 
     /// Where gcloud keeps its application default credentials and certificate configuration.
     pub fn gcloud_folder(&self) -> Option<PathBuf> {
-        self.path("CLOUDSDK_CONFIG").or_else(|| match cfg!(windows) {
-            true => Some(self.path("APPDATA")?.join("gcloud")),
-            false => Some(self.path("HOME")?.join(".config/gcloud")),
-        })
+        let (base, below) = if cfg!(windows) { ("APPDATA", "gcloud") } else { ("HOME", ".config/gcloud") };
+        self.path("CLOUDSDK_CONFIG").or_else(|| Some(self.path(base)?.join(below)))
     }
 
     fn raw(&self, name: &str) -> Option<OsString> {

@@ -1,4 +1,4 @@
-use std::{error::Error as StdError, fmt, sync::Arc, time::Duration};
+use std::{error::Error as StdError, fmt, iter, ops::Deref, sync::Arc, time::Duration};
 
 use http::StatusCode;
 
@@ -11,10 +11,12 @@ pub(crate) type BoxError = Box<dyn StdError + Send + Sync>;
 ///
 /// `Display` gives all of that, on several lines. It holds no secret and no control character
 /// from outside, so it is safe to log.
-#[derive(Clone)]
+#[derive(Clone, thiserror::Error)]
+#[error(transparent)]
 pub struct Error(Box<Details>);
 
-#[derive(Clone)]
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{stage}: {message}{}", advice(evidence, fix))]
 struct Details {
     stage: Stage,
     message: String,
@@ -22,8 +24,12 @@ struct Details {
     fix: Vec<String>,
     persistence: Persistence,
     refusal: Option<Refusal>,
-    source: Option<Arc<dyn StdError + Send + Sync>>,
+    source: Option<Foreign>,
 }
+
+/// Not an error itself, so that `source()` gives what is inside and callers can downcast that.
+#[derive(Clone)]
+struct Foreign(Arc<dyn StdError + Send + Sync>);
 
 /// Whether trying again can help, and whether that has been done.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -35,7 +41,7 @@ pub(crate) enum Persistence {
 }
 
 /// What a server said when it refused.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub(crate) struct Refusal {
     pub(crate) status: StatusCode,
     pub(crate) code: Option<String>,
@@ -177,27 +183,19 @@ impl Error {
             Ok(ours) => *ours,
             Err(foreign) => {
                 let mut error = Self::new(&foreign);
-                error.0.source = Some(foreign.into());
+                error.0.source = Some(Foreign(foreign.into()));
                 error
             }
         }
     }
 }
 
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", self.0.stage, self.0.message)?;
-        for fact in &self.0.evidence {
-            write!(f, "\n  - {fact}")?;
-        }
-        for (index, line) in self.0.fix.iter().enumerate() {
-            write!(f, "\n  {:4} {line}", if index == 0 { "fix:" } else { "" })?;
-        }
-        Ok(())
-    }
+fn advice(evidence: &[String], fix: &[String]) -> String {
+    let labels = iter::once("fix:").chain(iter::repeat("    "));
+    let facts = evidence.iter().map(|fact| format!("\n  - {fact}"));
+    facts.chain(labels.zip(fix).map(|(label, line)| format!("\n  {label} {line}"))).collect()
 }
 
-// Leaves out the source: a foreign error's `Debug` may hold anything.
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Error")
@@ -210,9 +208,18 @@ impl fmt::Debug for Error {
     }
 }
 
-impl StdError for Error {
-    fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        Some(self.0.source.as_deref()?)
+impl Deref for Foreign {
+    type Target = dyn StdError + Send + Sync;
+
+    fn deref(&self) -> &Self::Target {
+        &*self.0
+    }
+}
+
+// A foreign error's `Debug` may hold anything.
+impl fmt::Debug for Foreign {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("..")
     }
 }
 
@@ -239,10 +246,10 @@ impl ProviderError {
     /// Marks a failure as passing, so that the provider is asked again after a pause.
     pub fn transient(error: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
         let error = Error::adopt(error.into());
-        Self(match error.is_transient() {
-            true => error,
-            false => error.with_persistence(Persistence::Transient),
-        })
+        if error.is_transient() {
+            return Self(error);
+        }
+        Self(error.with_persistence(Persistence::Transient))
     }
 }
 

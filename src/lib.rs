@@ -21,6 +21,7 @@
 //! ```
 //!
 //! The built-in [`providers`] cover AWS, Azure, CI systems, OIDC, OAuth 2.0, SAML and X.509.
+//! [`Sources`] lets a credential file name one of your own.
 //!
 //! | Feature | Adds |
 //! |---|---|
@@ -46,6 +47,10 @@
     )
 )]
 
+// The command names the public API as any other program would.
+#[cfg(feature = "cli")]
+extern crate self as gcp_wif;
+
 #[cfg(any(
     feature = "tower",
     feature = "reqwest-middleware",
@@ -53,6 +58,8 @@
     feature = "google-cloud-auth"
 ))]
 pub mod adapters;
+#[cfg(feature = "cli")]
+pub mod cli;
 #[cfg(feature = "emulator")]
 pub mod emulator;
 #[path = "../providers/mod.rs"]
@@ -71,10 +78,12 @@ mod input;
 mod net;
 mod offload;
 mod process;
+mod provider_name;
 mod redact;
 mod secret;
 #[cfg(feature = "server")]
 mod server;
+mod shell;
 #[cfg(test)]
 mod testing;
 mod time;
@@ -82,21 +91,47 @@ mod token;
 
 #[cfg(feature = "blocking")]
 pub use blocking::BlockingCredentials;
-pub use credentials::{Builder, Credentials, Outcome, Step, TokenRequest};
+pub use credentials::{
+    diagnosis::{Outcome, Step},
+    handle::Credentials,
+    request::TokenRequest,
+    settings::builder::Builder,
+};
 pub use environment::Environment;
 pub use error::{Error, ProviderError, Stage};
-pub use google::{AccessBoundary, BoundaryRule, ProviderName, Signature};
-pub use idp::{Claims, ExternalIdp, SubjectRequest, SubjectToken, TokenType};
-pub use input::{JsonObject, SIZE_LIMIT};
-pub use net::{ClientCertificate, HttpRequest, HttpResponse, Retry, Transport};
-pub use process::{OwnedChild, ProgramOutput};
+pub use google::{
+    boundary::{AccessBoundary, BoundaryRule},
+    key::Signature,
+};
+pub use idp::{
+    claims::Claims,
+    contract::ExternalIdp,
+    request::SubjectRequest,
+    sources::{Source, Sources},
+    token::{SubjectToken, TokenType},
+};
+pub use input::{json::JsonObject, limit::SIZE_LIMIT};
+pub use net::{
+    allowed::AllowedHosts, certificate::ClientCertificate, request::HttpRequest, response::HttpResponse,
+    retry::Retry, transport::Transport,
+};
+pub use process::{child::OwnedChild, output::ProgramOutput};
+pub use provider_name::ProviderName;
 pub use secret::Secret;
 #[cfg(feature = "server")]
 pub use server::{ListeningServer, MetadataServer};
+pub use shell::shell_command;
 pub use time::Clock;
 pub use token::Token;
 /// The crates whose types appear in this API.
 pub use {bytes, http, serde_json, url};
+
+// Here, so that the core names no provider.
+impl Default for Sources {
+    fn default() -> Self {
+        Self(providers::built_in())
+    }
+}
 
 /// The manual's Rust snippets, as doctests.
 #[cfg(all(doctest, feature = "cli"))]

@@ -7,9 +7,11 @@ use std::{
 use http::{HeaderMap, HeaderName, HeaderValue, header::AUTHORIZATION};
 
 use crate::{
-    Error, Secret,
-    error::Result,
-    google::Federated,
+    error::{Error, Result},
+    idp::token::TokenType,
+    net::certificate::ClientCertificate,
+    provider_name::ProviderName,
+    secret::Secret,
     time::{Moment, Time, rfc3339},
 };
 
@@ -33,6 +35,15 @@ struct Inner {
     expiry: Moment,
     time: Time,
     federated: Option<Federated>,
+}
+
+/// What later hops need to know of the identity behind a federated token.
+#[derive(Clone)]
+pub(crate) struct Federated {
+    pub(crate) provider: ProviderName,
+    pub(crate) token_type: TokenType,
+    pub(crate) subject: Option<String>,
+    pub(crate) certificate: Option<ClientCertificate>,
 }
 
 impl Token {

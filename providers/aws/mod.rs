@@ -26,7 +26,9 @@ use region::Verification;
 use settings::Settings;
 
 use super::Result;
-use crate::{Environment, ExternalIdp, ProviderError, SubjectRequest, SubjectToken, TokenType};
+use crate::{
+    Environment, ExternalIdp, JsonObject, ProviderError, Source, SubjectRequest, SubjectToken, TokenType,
+};
 
 /// How long AWS takes a signed request.
 const SIGNATURE_LIFE: std::time::Duration = std::time::Duration::from_secs(15 * 60);
@@ -105,6 +107,24 @@ impl Aws {
             .with_origin(caller.origin)
             .with_identity_key(caller.identity.cache_key))
     }
+}
+
+pub(super) fn source() -> Source {
+    Source::inline("environment_id", |fields, _| from_settings(fields))
+        .also_reads("url")
+        .gives([TokenType::Aws4Request])
+}
+
+fn from_settings(fields: &JsonObject) -> Result<Aws> {
+    if fields.required_text("environment_id")? != "aws1" {
+        return Err(fields.invalid("environment_id", "must be aws1, the only version there is"));
+    }
+    let verification = fields.parsed("regional_cred_verification_url", Verification::new)?;
+    let mut chain = Chain::default();
+    chain.imds.zone = fields.parsed("region_url", imds::local)?;
+    chain.imds.role = fields.parsed("url", imds::local)?;
+    chain.imds.session = fields.parsed("imdsv2_session_token_url", imds::local)?;
+    Ok(Aws { chain, verification: verification.unwrap_or_default() })
 }
 
 impl ExternalIdp for Aws {

@@ -8,7 +8,10 @@ mod imds;
 use std::time::Duration;
 
 use super::Result;
-use crate::{Environment, Error, ExternalIdp, HttpRequest, ProviderError, SubjectRequest, SubjectToken};
+use crate::{
+    Environment, Error, ExternalIdp, HttpRequest, JsonObject, ProviderError, Source, SubjectRequest,
+    SubjectToken, TokenType,
+};
 
 /// A managed or workload identity on Azure. The environment tells the kind of host: AKS with
 /// workload identity; App Service, Functions, Container Apps or Automation; Azure ML; an
@@ -187,6 +190,19 @@ impl Wanted<'_> {
             .into_iter()
             .fold(call.query("resource", self.resource), |call, (name, id)| call.query(name, id))
     }
+}
+
+pub(super) fn source() -> Source {
+    let read = |settings: &JsonObject| {
+        let identity = match settings.at_most_one_of(&["client_id", "object_id", "msi_res_id"])? {
+            Some(name @ "client_id") => Some(AzureIdentity::ClientId(settings.required_text(name)?)),
+            Some(name @ "object_id") => Some(AzureIdentity::ObjectId(settings.required_text(name)?)),
+            Some(name) => Some(AzureIdentity::ResourceId(settings.required_text(name)?)),
+            None => None,
+        };
+        Ok(Azure { identity, resource: settings.text("resource")?, imds_request: None })
+    };
+    Source::new("azure", read).gives([TokenType::Jwt])
 }
 
 impl ExternalIdp for Azure {

@@ -1,6 +1,6 @@
 use crate::{
-    Environment, Error, ExternalIdp, HttpRequest, HttpResponse, JsonObject, ProviderError, Secret,
-    SubjectRequest, SubjectToken,
+    Environment, Error, ExternalIdp, HttpRequest, HttpResponse, JsonObject, ProviderError, Secret, Source,
+    SubjectRequest, SubjectToken, TokenType,
     providers::{Result, required},
 };
 
@@ -18,6 +18,11 @@ impl AzureDevOps {
     pub fn new(service_connection_id: impl Into<String>) -> Self {
         Self { service_connection_id: service_connection_id.into() }
     }
+}
+
+pub(in crate::providers) fn source() -> Source {
+    let read = |settings: &JsonObject| Ok(AzureDevOps::new(settings.required_text("service_connection_id")?));
+    Source::new("azure_devops", read).gives([TokenType::Jwt])
 }
 
 impl ExternalIdp for AzureDevOps {

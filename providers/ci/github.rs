@@ -1,6 +1,6 @@
 use crate::{
-    Environment, Error, ExternalIdp, HttpRequest, ProviderError, SubjectRequest, SubjectToken,
-    providers::required,
+    Environment, Error, ExternalIdp, HttpRequest, JsonObject, ProviderError, Source, SubjectRequest,
+    SubjectToken, TokenType, providers::required,
 };
 
 const NAME: &str = "GitHub Actions";
@@ -19,6 +19,11 @@ impl GitHubActions {
         self.audience = Some(audience.into());
         self
     }
+}
+
+pub(in crate::providers) fn source() -> Source {
+    let read = |settings: &JsonObject| Ok(GitHubActions { audience: settings.text("audience")? });
+    Source::new("github_actions", read).gives([TokenType::Jwt])
 }
 
 impl ExternalIdp for GitHubActions {

@@ -1,5 +1,6 @@
 use crate::{
-    Environment, ExternalIdp, HttpRequest, ProviderError, SubjectRequest, SubjectToken,
+    Environment, ExternalIdp, HttpRequest, JsonObject, ProviderError, Source, SubjectRequest, SubjectToken,
+    TokenType,
     http::StatusCode,
     providers::{Result, SecretSource, trimmed},
 };
@@ -103,6 +104,28 @@ impl ClientCredentials {
         })?;
         Ok(SubjectToken::jwt(token).with_origin(self.describe(request.environment())))
     }
+}
+
+pub(in crate::providers) fn source() -> Source {
+    Source::new("oauth2", from_settings).gives([TokenType::Jwt])
+}
+
+fn from_settings(settings: &JsonObject) -> Result<ClientCredentials> {
+    let client_id = settings.required_text("client_id")?;
+    let secret = SecretSource::from_settings(settings, "client_secret")?;
+    let client = settings.required("token_url", |url| ClientCredentials::new(url, client_id, secret))?;
+    let omits_audience = settings.boolean("omit_audience")? == Some(true);
+    if omits_audience {
+        settings.at_most_one_of(&["omit_audience", "audience"])?;
+        settings.at_most_one_of(&["omit_audience", "resource"])?;
+    }
+    Ok(ClientCredentials {
+        scope: settings.text("scope")?,
+        audience: settings.text("audience")?,
+        resource: settings.text("resource")?,
+        omits_audience,
+        ..client
+    })
 }
 
 impl ExternalIdp for ClientCredentials {

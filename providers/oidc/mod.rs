@@ -1,6 +1,6 @@
 //! JWTs from an OpenID Connect or OAuth 2.0 issuer.
 
-mod client_credentials;
+pub(super) mod client_credentials;
 
 use std::{path::PathBuf, time::Duration};
 

@@ -3,7 +3,7 @@
 pub(crate) mod assertion;
 mod envelope;
 mod token;
-mod ws_trust;
+pub(super) mod ws_trust;
 pub(crate) mod xml;
 
 use std::time::Duration;

@@ -14,8 +14,8 @@ use super::{
     xml::{self, Element},
 };
 use crate::{
-    Environment, Error, ExternalIdp, HttpRequest, HttpResponse, ProviderError, Retry, Secret, SubjectRequest,
-    SubjectToken,
+    Environment, Error, ExternalIdp, HttpRequest, HttpResponse, JsonObject, ProviderError, Retry, Secret,
+    Source, SubjectRequest, SubjectToken, TokenType,
     providers::{Result, SecretSource},
 };
 
@@ -184,6 +184,16 @@ fn fault(response: &HttpResponse) -> Option<Fault> {
 /// A wrong password comes back as HTTP 500, and repeating it would lock the account.
 fn unless_fault(response: &HttpResponse, _attempts: u32) -> Retry {
     if fault(response).is_some() { Retry::No } else { Retry::Standard }
+}
+
+pub(in crate::providers) fn source() -> Source {
+    let read = |settings: &JsonObject| {
+        let username = settings.required_text("username")?;
+        let password = SecretSource::from_settings(settings, "password")?;
+        let client = settings.required("url", |url| WsTrust::new(url, username, password))?;
+        Ok(WsTrust { relying_party: settings.text("relying_party")?, ..client })
+    };
+    Source::new("ws_trust", read).gives([TokenType::Saml2])
 }
 
 impl ExternalIdp for WsTrust {

@@ -68,6 +68,16 @@ impl Executable {
         self
     }
 
+    pub(in crate::providers) fn from_settings(settings: &JsonObject) -> Result<Self> {
+        let timeout = match settings.integer("timeout_millis")? {
+            Some(millis @ 5_000..=120_000) => Duration::from_millis(millis.unsigned_abs()),
+            Some(_) => return Err(settings.invalid("timeout_millis", "must be from 5000 to 120000")),
+            None => DEFAULT_TIMEOUT,
+        };
+        let program = settings.required("command", Self::new)?;
+        Ok(Self { timeout, output_file: settings.text("output_file")?.map(PathBuf::from), ..program })
+    }
+
     pub(super) fn path(&self) -> &Path {
         &self.path
     }

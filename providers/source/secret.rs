@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use crate::{
-    Error, Secret, SubjectRequest,
+    Error, JsonObject, Secret, SubjectRequest,
     providers::{Result, required},
 };
 
@@ -27,6 +27,16 @@ impl SecretSource {
     /// An environment variable.
     pub fn env(name: impl Into<String>) -> Self {
         Self(Place::Variable(name.into()))
+    }
+
+    /// From `NAME_file` or `NAME_env`, which keeps the credential file itself free of secrets.
+    pub(in crate::providers) fn from_settings(settings: &JsonObject, name: &str) -> Result<Self> {
+        let (file, variable) = (format!("{name}_file"), format!("{name}_env"));
+        match settings.at_most_one_of(&[&file, &variable])? {
+            Some(field) if field == file => Ok(Self::file(settings.required_text(field)?)),
+            Some(field) => Ok(Self::env(settings.required_text(field)?)),
+            None => Err(settings.invalid(&file, format_args!("or `{variable}` is needed"))),
+        }
     }
 
     pub(in crate::providers) async fn read(&self, request: &SubjectRequest) -> Result<Secret> {

@@ -2,7 +2,11 @@
 
 use http::{HeaderMap, StatusCode};
 
-use crate::{Credentials, Token, TokenRequest, error::Result, token::QUOTA_PROJECT};
+use crate::{
+    credentials::{handle::Credentials, request::TokenRequest},
+    error::Result,
+    token::{QUOTA_PROJECT, Token},
+};
 
 #[derive(Clone, Debug)]
 pub(super) struct Authorizer {

@@ -4,7 +4,7 @@ use google_cloud_auth::{
 };
 use http::{Extensions, HeaderMap};
 
-use crate::{Credentials, TokenRequest};
+use crate::credentials::{handle::Credentials, request::TokenRequest};
 
 /// Credentials for `with_credentials` on any client of Google's own Rust SDK.
 pub fn google_cloud_auth(

@@ -5,7 +5,7 @@ use object_store::{
     gcp::{GcpCredential, GcpSigningCredential, GoogleCloudStorageBuilder},
 };
 
-use crate::{Credentials, Error};
+use crate::{credentials::handle::Credentials, error::Error};
 
 /// Gives object_store's Cloud Storage builder these credentials.
 ///

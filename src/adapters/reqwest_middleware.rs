@@ -1,7 +1,7 @@
 use reqwest_middleware::{Error, Middleware, Next};
 
 use super::authorizer::Authorizer;
-use crate::{Credentials, TokenRequest};
+use crate::credentials::{handle::Credentials, request::TokenRequest};
 
 /// Middleware for reqwest-middleware. It puts a token on every request, wherever that goes, and
 /// replaces a token that is refused. The refused request is not sent again.

@@ -9,7 +9,7 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use super::authorizer::Authorizer;
-use crate::{Credentials, TokenRequest};
+use crate::credentials::{handle::Credentials, request::TokenRequest};
 
 /// A tower layer for hyper and tonic clients. It puts a token on every request, wherever that
 /// goes, and replaces a token that is refused. The refused request is not sent again.

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
-    google::{Endpoint, Scopes, ServiceAccount, explain},
+    google::{account::ServiceAccount, endpoints::Endpoint, explain, scopes::Scopes},
     idp::token::SubjectToken,
     net::{operation::Operation, proxy::Proxies},
     redact::{printable, scrub},

@@ -16,9 +16,10 @@ use crate::{
         supply::{Commons, Role},
     },
     error::{Error, Result},
-    google::{AccessBoundary, ProviderName, Signature, jwt},
+    google::{boundary::AccessBoundary, jwt, key::Signature},
     idp::token::SubjectToken,
     net::operation::Operation,
+    provider_name::ProviderName,
     secret::Secret,
     token::Token,
 };
@@ -206,7 +207,7 @@ impl Credentials {
 /// What the metadata server needs.
 #[cfg(feature = "server")]
 impl Credentials {
-    pub(crate) fn scopes(&self) -> &crate::google::Scopes {
+    pub(crate) fn scopes(&self) -> &crate::google::scopes::Scopes {
         &self.flow().scopes
     }
 

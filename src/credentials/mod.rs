@@ -12,9 +12,3 @@ pub(crate) mod settings;
 #[cfg(feature = "disk-cache")]
 mod sharing;
 mod supplier;
-
-pub(crate) use crate::idp::source::Source;
-pub use diagnosis::{Outcome, Step};
-pub use handle::Credentials;
-pub use request::TokenRequest;
-pub use settings::builder::Builder;

@@ -1,7 +1,7 @@
 use crate::{
     cache::keyed::Digest,
     error::{Error, Result},
-    google::{AccessBoundary, Scopes, jwt},
+    google::{boundary::AccessBoundary, jwt, scopes::Scopes},
 };
 
 /// Which token to get, for [`Credentials::token`](crate::Credentials::token) and the adapters.

@@ -7,23 +7,15 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::{
-    Cloud, Emulator,
+    clock::{now, timestamp},
     keys::random,
     message::{Answer, Call, Fields, Lookup, object, reply, require, status, text},
-    state::{HOUR, now, timestamp},
+    state::{AwsKey, Cloud, HOUR, SECRET},
     sts::{self, refused},
 };
 
 const ROLE: &str = "instance";
 const REQUIRED_HEADERS: [&str; 4] = ["authorization", "host", "x-amz-date", "x-goog-cloud-target-resource"];
-
-#[derive(Clone)]
-pub(super) struct AwsKey {
-    pub(super) id: String,
-    pub(super) secret: String,
-    pub(super) session: String,
-    arn: String,
-}
 
 /// A role's keys are the same at every request, as they are for hours on AWS.
 pub(super) fn key(cloud: &Cloud, role: &str, session_name: &str) -> AwsKey {
@@ -66,12 +58,12 @@ pub(super) fn imds(cloud: &Cloud, call: &Call) -> Answer {
 }
 
 pub(super) fn container(cloud: &Cloud, call: &Call) -> Answer {
-    require(call.header("authorization") == Emulator::SECRET, || status(401))?;
+    require(call.header("authorization") == SECRET, || status(401))?;
     key_reply(&key(cloud, "task", "container"))
 }
 
 pub(super) fn sso(cloud: &Cloud, call: &Call) -> Answer {
-    require(call.header("x-amz-sso_bearer_token") == Emulator::SECRET, || status(401))?;
+    require(call.header("x-amz-sso_bearer_token") == SECRET, || status(401))?;
     let key = key(cloud, call.query.get("role_name"), "sso");
     object(
         &json!({"roleCredentials": {"accessKeyId": key.id, "secretAccessKey": key.secret, "sessionToken": key.session, "expiration": (now() + HOUR) * 1000}}),

@@ -3,9 +3,9 @@
 use serde_json::json;
 
 use super::{
-    Emulator,
+    clock::now,
     message::{Answer, Call, oauth_error, object, require, status},
-    state::{Cloud, HOUR, now},
+    state::{Cloud, HOUR, SECRET},
     sts,
 };
 
@@ -29,7 +29,7 @@ pub(super) fn app_service(cloud: &Cloud, call: &Call) -> Answer {
         "2017-09-01" => ("secret", &["clientid"][..]),
         _ => return Err(status(400)),
     };
-    require(call.header(header) == Emulator::SECRET, || status(401))?;
+    require(call.header(header) == SECRET, || status(401))?;
     token(cloud, call.query.first(selectors).unwrap_or("app-service"), call.query.get("resource"))
 }
 

@@ -4,11 +4,12 @@ use serde_json::{Value, json};
 
 use super::{
     aws,
+    clock::now,
     message::{Answer, Call, Fields, Reply, oauth_error, object, require},
-    state::{Cloud, Grant, HOUR, PROVIDER, WORKFORCE_PROVIDER, now},
+    state::{Cloud, Grant, HOUR, PROVIDER, WORKFORCE_PROVIDER},
     sts::{certificate, jwt, refused, saml},
 };
-use crate::idp::TokenType;
+use crate::idp::token::TokenType;
 
 pub(super) fn exchange(cloud: &Cloud, call: &Call) -> Answer {
     let form = call.form()?;

@@ -9,12 +9,12 @@ use super::{
     keys::{ACCOUNT_KEY_ID, account_key_pem},
     state::{PROVIDER, token_audience},
 };
-use crate::idp::TokenType;
+use crate::idp::token::TokenType;
 
 impl Emulator {
     /// The one password, client secret, refresh token and agent token that the emulator takes.
     /// It has the characters that encodings get wrong.
-    pub const SECRET: &str = "s3cret+/=&<%41>";
+    pub const SECRET: &str = super::state::SECRET;
 
     /// An `external_account` file with this `credential_source`, that impersonates
     /// [`SERVICE_ACCOUNT`](Self::SERVICE_ACCOUNT).

@@ -4,11 +4,11 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 
 use super::{
-    Emulator,
+    clock::{now, timestamp},
     keys::{ACCOUNT_KEY_ID, account_jwt, account_signature},
     message::{Answer, Call, Lookup, Reply, api_error, object, require, status},
     resource,
-    state::{CLOUD_PLATFORM, Cloud, GOOGLE_ISSUER, Grant, HOUR, USER, now, timestamp},
+    state::{CLOUD_PLATFORM, Cloud, EVERYONE, GOOGLE_ISSUER, Grant, HOUR, USER},
 };
 
 pub(super) fn call(cloud: &Cloud, call: &Call) -> Answer {
@@ -96,10 +96,8 @@ fn authorize(
         .map(|name| name.strip_prefix("projects/-/serviceAccounts/"))
         .collect::<Option<Vec<_>>>()
         .ok_or_else(invalid)?;
-    let mut members = caller
-        .service_account
-        .as_deref()
-        .map_or(vec![caller.subject.as_str(), Emulator::EVERYONE], |own| vec![own]);
+    let mut members =
+        caller.service_account.as_deref().map_or(vec![caller.subject.as_str(), EVERYONE], |own| vec![own]);
     for next in links.into_iter().chain([account]) {
         require(
             members

@@ -4,10 +4,10 @@ use quick_xml::escape::escape;
 use serde_json::{Value, json};
 
 use super::{
-    Emulator,
+    clock::{now, timestamp},
     keys::random,
     message::{Answer, Call, oauth_error, object, reply, require, status, text},
-    state::{Cloud, HOUR, ISSUER, now, timestamp, token_audience},
+    state::{Cloud, HOUR, ISSUER, SECRET, token_audience},
 };
 use crate::providers::saml::{assertion::SAML, xml};
 
@@ -44,7 +44,7 @@ pub(super) fn saml(_: &Cloud, call: &Call) -> Answer {
 pub(super) fn client_credentials(cloud: &Cloud, call: &Call) -> Answer {
     let form = call.form()?;
     let (id, secret) = call.client(&form);
-    require(secret == Emulator::SECRET, || oauth_error("invalid_client", "client authentication failed"))?;
+    require(secret == SECRET, || oauth_error("invalid_client", "client authentication failed"))?;
     require(form.get("grant_type") == "client_credentials", || {
         oauth_error("unsupported_grant_type", "unsupported grant_type requested")
     })?;
@@ -55,7 +55,7 @@ pub(super) fn client_credentials(cloud: &Cloud, call: &Call) -> Answer {
 }
 
 pub(super) fn github(cloud: &Cloud, call: &Call) -> Answer {
-    require(call.bearer() == Emulator::SECRET, || status(401))?;
+    require(call.bearer() == SECRET, || status(401))?;
     let audience = call.query.first(&["audience"]).unwrap_or("https://github.com/example");
     object(
         &json!({"value": cloud.oidc_token_with(&json!({"sub": "repo:example/app:ref:refs/heads/main", "aud": audience, "exp": now() + 300}))}),
@@ -64,7 +64,7 @@ pub(super) fn github(cloud: &Cloud, call: &Call) -> Answer {
 
 /// The real service has one fixed audience, which the Google provider must list. Ours lists none.
 pub(super) fn azure_devops(cloud: &Cloud, call: &Call) -> Answer {
-    require(call.bearer() == Emulator::SECRET, || {
+    require(call.bearer() == SECRET, || {
         status(if call.header("x-tfs-fedauthredirect") == "Suppress" { 401 } else { 302 })
     })?;
     require(
@@ -103,7 +103,7 @@ pub(super) fn ws_trust(_: &Cloud, call: &Call) -> Answer {
         Some(request.find(SOAP, &["Header"])?.find(SECURITY, &["Security", "UsernameToken", name])?.text())
     };
     let user = login("Username")
-        .filter(|_| login("Password") == Some(Emulator::SECRET))
+        .filter(|_| login("Password") == Some(SECRET))
         .ok_or_else(|| fault("FailedAuthentication"))?;
     let wanted = request.find(SOAP, &["Body"]).and_then(|body| body.find(TRUST, &["RequestSecurityToken"]));
     let wanted = wanted

@@ -123,7 +123,7 @@ impl<'a> Jwt<'a> {
 
     /// Whether it is valid now, with a minute's leeway at the start, and spans at most `longest`.
     pub(super) fn is_current(&self, longest: u64) -> bool {
-        let (start, end, now) = (self.claims.number("iat"), self.claims.number("exp"), super::state::now());
+        let (start, end, now) = (self.claims.number("iat"), self.claims.number("exp"), super::clock::now());
         start <= now + 60 && now < end && end.saturating_sub(start) <= longest
     }
 }

@@ -25,6 +25,7 @@
 
 mod aws;
 mod azure;
+mod clock;
 mod exchange;
 mod files;
 mod iam;
@@ -46,10 +47,10 @@ use state::Cloud;
 pub use state::{Fault, Grant, Service};
 
 use crate::{
-    credentials::{Builder, Credentials},
+    credentials::{handle::Credentials, settings::builder::Builder},
     environment::Environment,
-    google::ProviderName,
-    idp::ExternalIdp,
+    idp::contract::ExternalIdp,
+    provider_name::ProviderName,
 };
 
 /// A running emulator, on a thread of its own. It stops when dropped.
@@ -102,9 +103,9 @@ impl EmulatorBuilder {
 
 impl Emulator {
     /// The account that, at the start, [`EVERYONE`](Self::EVERYONE) may impersonate.
-    pub const SERVICE_ACCOUNT: &str = "job@example-project.iam.gserviceaccount.com";
+    pub const SERVICE_ACCOUNT: &str = state::SERVICE_ACCOUNT;
     /// As a member: every federated identity and user, but no service account.
-    pub const EVERYONE: &str = "*";
+    pub const EVERYONE: &str = state::EVERYONE;
 
     /// Starts one with plain HTTP on a free port.
     pub fn start() -> io::Result<Self> {

@@ -3,10 +3,10 @@
 use serde_json::json;
 
 use super::{
-    Emulator, iam,
+    iam,
     keys::Jwt,
     message::{Answer, Call, Fields, Lookup, oauth_error, object, require},
-    state::{CLOUD_PLATFORM, Cloud, Grant, HOUR, USER},
+    state::{CLOUD_PLATFORM, Cloud, Grant, HOUR, SECRET, USER},
     sts::refused,
 };
 
@@ -17,13 +17,11 @@ pub(super) fn grant(cloud: &Cloud, call: &Call) -> Answer {
         "refresh_token" => {
             let known = match call.path.as_str() {
                 // STS takes the client in a header only, and unescaped.
-                "/v1/oauthtoken" => call.basic().is_some_and(|(_, secret)| secret == Emulator::SECRET),
-                _ => call.client(&form).1 == Emulator::SECRET,
+                "/v1/oauthtoken" => call.basic().is_some_and(|(_, secret)| secret == SECRET),
+                _ => call.client(&form).1 == SECRET,
             };
             require(known, || oauth_error("invalid_client", "Unauthorized"))?;
-            require(form.get("refresh_token") == Emulator::SECRET, || {
-                refused("Token has been expired or revoked.")
-            })?;
+            require(form.get("refresh_token") == SECRET, || refused("Token has been expired or revoked."))?;
             access_token(cloud, USER, None, form.first(&["scope"]).unwrap_or(CLOUD_PLATFORM))
         }
         _ => Err(oauth_error("unsupported_grant_type", "Invalid grant_type.")),

@@ -24,7 +24,7 @@ use super::{
     oauth, resource,
     state::{Cloud, Fault, Service},
 };
-use crate::{error::BoxError, input::SIZE_LIMIT};
+use crate::{error::BoxError, input::limit::SIZE_LIMIT};
 
 type Handler = fn(&Cloud, &Call) -> Answer;
 type Response = http::Response<BoxBody<Bytes, io::Error>>;

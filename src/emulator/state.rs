@@ -10,12 +10,13 @@ use std::{
 use serde_json::Value;
 
 use super::{
-    Emulator,
-    aws::AwsKey,
     keys::{IssuerKey, PublicKey, random},
     pki::Pki,
 };
 
+pub(super) const SERVICE_ACCOUNT: &str = "job@example-project.iam.gserviceaccount.com";
+pub(super) const EVERYONE: &str = "*";
+pub(super) const SECRET: &str = "s3cret+/=&<%41>";
 pub(super) const PROVIDER: &str =
     "//iam.googleapis.com/projects/123456789012/locations/global/workloadIdentityPools/pool/providers/idp";
 pub(super) const WORKFORCE_PROVIDER: &str =
@@ -115,7 +116,7 @@ impl Cloud {
         let issuer_key = IssuerKey::generate()?;
         let state = State {
             issuers: [(ISSUER.to_owned(), vec![issuer_key.public()])].into(),
-            bindings: [(Emulator::EVERYONE.to_owned(), Emulator::SERVICE_ACCOUNT.to_owned())].into(),
+            bindings: [(EVERYONE.to_owned(), SERVICE_ACCOUNT.to_owned())].into(),
             imds_session: random(32),
             ..State::default()
         };
@@ -158,11 +159,10 @@ pub(super) fn token_audience() -> String {
     format!("https:{PROVIDER}")
 }
 
-pub(super) fn now() -> u64 {
-    crate::time::since_epoch(SystemTime::now()).as_secs()
-}
-
-/// RFC 3339, so many seconds from now.
-pub(super) fn timestamp(ahead: u64) -> String {
-    crate::time::rfc3339(SystemTime::now() + Duration::from_secs(ahead))
+#[derive(Clone)]
+pub(super) struct AwsKey {
+    pub(super) id: String,
+    pub(super) secret: String,
+    pub(super) session: String,
+    pub(super) arn: String,
 }

@@ -4,9 +4,10 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use x509_parser::prelude::{FromDer, X509Certificate};
 
 use super::{
+    clock::now,
     keys::Jwt,
     message::{Answer, Call, Lookup, Reply, oauth_error, require},
-    state::{Cloud, HOUR, ISSUER, now},
+    state::{Cloud, HOUR, ISSUER},
 };
 use crate::{
     providers::saml::{

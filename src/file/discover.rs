@@ -2,21 +2,25 @@
 //! not turn into the machine's identity.
 
 use super::{Config, read};
-use crate::{Environment, Error, error::Result};
+use crate::{
+    environment::Environment,
+    error::{Error, Result},
+    idp::sources::Sources,
+};
 
 const VARIABLE: &str = "GOOGLE_APPLICATION_CREDENTIALS";
 
 /// The configuration, and where it was found.
-pub(crate) fn discover(environment: &Environment) -> Result<(Config, String)> {
+pub(crate) fn discover(sources: &Sources, environment: &Environment) -> Result<(Config, String)> {
     if let Some(path) = environment.path(VARIABLE) {
-        let config = read(&path, environment)
+        let config = read(&path, sources, environment)
             .map_err(|error| error.with_evidence(format_args!("{VARIABLE} names that file")))?;
         return Ok((config, format!("{} ({VARIABLE})", path.display())));
     }
     let gclouds =
         environment.gcloud_folder().map(|folder| folder.join("application_default_credentials.json"));
     match gclouds {
-        Some(path) if path.exists() => Ok((read(&path, environment)?, path.display().to_string())),
+        Some(path) if path.exists() => Ok((read(&path, sources, environment)?, path.display().to_string())),
         absent => {
             let error = Error::new("no credential file was found")
                 .with_evidence(format_args!("{VARIABLE} is not set"));

@@ -1,20 +1,22 @@
 //! Credential files, from Google's formats to a typed [`Config`].
 
-mod discover;
-mod source;
+pub(crate) mod discover;
 
 use std::{path::Path, time::Duration};
 
-pub(crate) use discover::discover;
 use url::Url;
 
 use crate::{
-    credentials::Source,
     environment::Environment,
     error::{Error, Result},
-    google::{ClientAuth, ImpersonationUrl, Key, ProviderName, Scopes, ServiceAccount, parse_universe},
-    input::{self, JsonObject},
-    net::parse_url,
+    google::{
+        account::ServiceAccount, endpoints::parse_universe, iam::ImpersonationUrl, key::Key,
+        oauth::ClientAuth, scopes::Scopes,
+    },
+    idp::sources::{Provider, Sources},
+    input::{self, json::JsonObject},
+    net::address::parse_url,
+    provider_name::ProviderName,
     secret::Secret,
 };
 
@@ -50,7 +52,7 @@ pub(crate) enum Root {
 
 pub(crate) struct ExternalAccount {
     pub(crate) provider: ProviderName,
-    pub(crate) source: Source,
+    pub(crate) source: Provider,
     pub(crate) client: Option<ClientAuth>,
     pub(crate) user_project: Option<String>,
     token_url: Option<Url>,
@@ -66,19 +68,19 @@ pub(crate) struct Link {
     pub(crate) quota_project: Option<String>,
 }
 
-pub(crate) fn read(path: &Path, environment: &Environment) -> Result<Config> {
-    let bytes =
-        input::file::read_within(path, Duration::from_secs(30))?.ok_or_else(|| input::file::missing(path))?;
+/// Blocks, for as long as the file takes.
+pub(crate) fn read(path: &Path, sources: &Sources, environment: &Environment) -> Result<Config> {
+    let bytes = input::file::read_blocking(path)?;
     let config = match bytes[..] {
         // An ASN.1 sequence too long for the short form, which no text starts with.
         [0x30, 0x80..=0x84, ..] => p12(&bytes, environment),
-        _ => input::decode(&bytes).and_then(|text| parse(text.expose())),
+        _ => input::text::decode(&bytes).and_then(|text| parse(text.expose(), sources)),
     };
     config.map_err(|error| error.context(path.display()))
 }
 
-pub(crate) fn parse(text: &str) -> Result<Config> {
-    Config::parse(&JsonObject::parse(text)?)
+pub(crate) fn parse(text: &str, sources: &Sources) -> Result<Config> {
+    Config::parse(&JsonObject::parse(text)?, sources)
 }
 
 #[cfg(feature = "p12")]
@@ -89,13 +91,7 @@ fn p12(bytes: &[u8], environment: &Environment) -> Result<Config> {
 
 #[cfg(not(feature = "p12"))]
 fn p12(_: &[u8], _: &Environment) -> Result<Config> {
-    Err(needs_feature("a P12 key", "p12"))
-}
-
-#[cfg(not(all(feature = "p12", feature = "aws", feature = "saml", feature = "x509")))]
-fn needs_feature(what: &str, feature: &str) -> Error {
-    Error::new(format_args!("this build cannot use {what}"))
-        .with_fix(format_args!("turn on the `{feature}` feature of gcp-wif"))
+    Err(Error::new("this build cannot use a P12 key").with_fix("turn on the `p12` feature of gcp-wif"))
 }
 
 /// IAM's range. The floor of 600 s in Google's clients is their own.
@@ -120,13 +116,13 @@ impl Config {
         }
     }
 
-    fn parse(file: &JsonObject) -> Result<Self> {
+    fn parse(file: &JsonObject, sources: &Sources) -> Result<Self> {
         let kind = file.text("type")?.ok_or_else(|| {
             file.missing("type").with_fix(format_args!("use a credential file of type {TYPES}"))
         })?;
         let mut config = match kind.as_str() {
-            "external_account" => Self::external_account(file)?,
-            "impersonated_service_account" => Self::impersonated(file)?,
+            "external_account" => Self::external_account(file, sources)?,
+            "impersonated_service_account" => Self::impersonated(file, sources)?,
             "service_account" => Self::service_account(file)?,
             "authorized_user" => Self::user(file, None, file.parsed("token_uri", parse_url)?)?,
             "external_account_authorized_user" => {
@@ -143,7 +139,7 @@ impl Config {
         Ok(config)
     }
 
-    fn external_account(file: &JsonObject) -> Result<Self> {
+    fn external_account(file: &JsonObject, sources: &Sources) -> Result<Self> {
         let provider = ProviderName::unchecked(&file.required_text("audience")?);
         let client = match (file.text("client_id")?, file.optional_secret("client_secret")?) {
             (Some(id), secret) => Some(ClientAuth { id, secret: secret.unwrap_or_else(|| "".into()) }),
@@ -158,7 +154,7 @@ impl Config {
         };
         let external = ExternalAccount {
             provider,
-            source: source::parse(
+            source: sources.read(
                 &file.required_object("credential_source")?,
                 file.required("subject_token_type", str::parse)?,
             )?,
@@ -181,8 +177,8 @@ impl Config {
         Ok(Self { links, ..Self::new(Root::External(external)) })
     }
 
-    fn impersonated(file: &JsonObject) -> Result<Self> {
-        let mut config = Self::parse(&file.required_object("source_credentials")?)?;
+    fn impersonated(file: &JsonObject, sources: &Sources) -> Result<Self> {
+        let mut config = Self::parse(&file.required_object("source_credentials")?, sources)?;
         if config.links.len() >= LONGEST_CHAIN {
             return Err(Error::new(format_args!(
                 "`source_credentials` nests past the limit of {LONGEST_CHAIN} impersonations"
@@ -227,7 +223,7 @@ fn lifetime(settings: &JsonObject, name: &str) -> Result<Option<Duration>> {
 }
 
 impl ExternalAccount {
-    pub(crate) fn new(provider: ProviderName, source: Source) -> Self {
+    pub(crate) fn new(provider: ProviderName, source: Provider) -> Self {
         Self { provider, source, client: None, user_project: None, token_url: None, lifetime: None }
     }
 }

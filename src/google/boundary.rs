@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::{
     error::{Error, Result, Stage},
-    input::{self, JsonObject},
+    input::{self, json::JsonObject},
 };
 
 const MOST_RULES: usize = 10;
@@ -55,9 +55,10 @@ impl AccessBoundary {
     /// files, an unknown field is an error: a misspelt condition would widen the token.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let parse =
-            |text: crate::Secret| Self::parse(text.expose()).map_err(|error| error.context(path.display()));
-        input::read_text(path).and_then(parse).map_err(|error| error.at(Stage::Configuration))
+        let parse = |text: crate::secret::Secret| {
+            Self::parse(text.expose()).map_err(|error| error.context(path.display()))
+        };
+        input::file::read_text_now(path).and_then(parse).map_err(|error| error.at(Stage::Configuration))
     }
 
     fn parse(text: &str) -> Result<Self> {

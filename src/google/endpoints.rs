@@ -7,7 +7,12 @@ use url::Url;
 use crate::{
     environment::Environment,
     error::{Error, Result},
-    net::{ClientCertificate, HttpRequest, is_loopback, parse_url, shown},
+    net::{
+        address::{is_loopback, parse_url, shown},
+        allowed::{AllowedHosts, bare_name},
+        certificate::ClientCertificate,
+        request::HttpRequest,
+    },
 };
 
 pub(crate) const DEFAULT_UNIVERSE: &str = "googleapis.com";
@@ -100,7 +105,7 @@ impl Endpoint {
 /// Built from what the user set, never from the credential file that it judges.
 pub(crate) struct Guard {
     universes: Vec<String>,
-    hosts: Vec<String>,
+    hosts: AllowedHosts,
 }
 
 impl Guard {
@@ -110,14 +115,9 @@ impl Guard {
             environment.get("GOOGLE_CLOUD_UNIVERSE_DOMAIN"),
             universe.map(str::to_owned),
         ];
-        let listed = environment.get("WIF_ALLOW_HOSTS").unwrap_or_default();
-        let hosts = hosts.iter().map(String::as_str).chain(listed.split([',', ' ']));
-        let tidy = |name: &str| {
-            name.trim().trim_start_matches("https://").trim_end_matches('/').to_ascii_lowercase()
-        };
         Self {
-            universes: universes.iter().flatten().map(|name| tidy(name)).collect(),
-            hosts: hosts.map(tidy).collect(),
+            universes: universes.iter().flatten().map(|name| bare_name(name)).collect(),
+            hosts: AllowedHosts::new(environment, hosts),
         }
     }
 
@@ -163,7 +163,7 @@ impl Guard {
         );
         if self.universes.iter().any(|universe| api.is_served_by(&authority, universe))
             || (api == Api::OAuth && legacy_oauth)
-            || self.hosts.iter().any(|allowed| allowed == host || *allowed == authority)
+            || self.hosts.contains(url)
         {
             return Ok(());
         }

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result, Stage},
-    net::{HttpResponse, Operation, parse_url},
+    net::{address::parse_url, operation::Operation, response::HttpResponse},
     secret::Secret,
     time::parse_rfc3339,
     token::{QUOTA_PROJECT, Token},

@@ -8,8 +8,8 @@ use url::Url;
 use super::{account::ServiceAccount, scopes::Scopes};
 use crate::{
     error::{Error, Result},
-    idp::Claims,
-    net::{HttpResponse, Operation},
+    idp::claims::Claims,
+    net::{operation::Operation, response::HttpResponse},
     time::since_epoch,
     token::Token,
 };

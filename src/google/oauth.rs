@@ -8,17 +8,15 @@ use std::{
 use base64::{Engine, prelude::BASE64_STANDARD};
 use tracing::Instrument;
 
-use super::{
-    endpoints::Endpoint, explain, federated::Federated, jwt::read_id_token, provider_name::ProviderName,
-    scopes::Scopes,
-};
+use super::{endpoints::Endpoint, explain, jwt::read_id_token, scopes::Scopes};
 use crate::{
     error::{Error, Result, Stage},
-    idp::{Claims, TokenType},
-    net::{HttpRequest, HttpResponse, Operation},
+    idp::{claims::Claims, token::TokenType},
+    net::{operation::Operation, request::HttpRequest, response::HttpResponse},
+    provider_name::ProviderName,
     secret::Secret,
     time::Moment,
-    token::Token,
+    token::{Federated, Token},
 };
 
 /// For a token whose lifetime nobody states: short enough to be safe, long enough to cache.

@@ -9,17 +9,16 @@ use super::{
     boundary::AccessBoundary,
     endpoints::Endpoint,
     explain,
-    federated::Federated,
     oauth::{ClientAuth, read_access_token},
-    provider_name::ProviderName,
     scopes::Scopes,
 };
 use crate::{
     error::{Result, Stage},
-    idp::{SubjectToken, TokenType},
-    net::Operation,
+    idp::token::{SubjectToken, TokenType},
+    net::operation::Operation,
+    provider_name::ProviderName,
     time::remaining,
-    token::Token,
+    token::{Federated, Token},
 };
 
 const GRANT_TYPE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";

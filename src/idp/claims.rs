@@ -2,7 +2,7 @@ use std::time::SystemTime;
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 
-use crate::{JsonObject, time::from_epoch};
+use crate::{input::json::JsonObject, time::from_epoch};
 
 /// The parts of a subject token that are no secret. They are unverified, and serve only to explain
 /// a refusal and to estimate an expiry that STS does not state.

@@ -7,13 +7,13 @@ use std::{
 
 use super::token::TokenType;
 use crate::{
-    ProviderName,
     environment::Environment,
     error::{Error, Persistence, Result},
     input::{file, json::JsonObject, json_syntax::is_cut_short},
-    net::{operation::Operation, request::HttpRequest, response::HttpResponse},
+    net::{allowed::AllowedHosts, operation::Operation, request::HttpRequest, response::HttpResponse},
     offload,
-    process::{ProgramOutput, output},
+    process::output::{ProgramOutput, output},
+    provider_name::ProviderName,
     secret::Secret,
 };
 
@@ -59,6 +59,11 @@ impl SubjectRequest {
     /// The environment variables.
     pub fn environment(&self) -> &Environment {
         &self.operation.host.environment
+    }
+
+    /// The hosts that the user lets tokens go to.
+    pub fn allowed_hosts(&self) -> &AllowedHosts {
+        &self.operation.host.allowed_hosts
     }
 
     /// Sends a request with the crate's time-outs, retries, proxy rules and size limit.

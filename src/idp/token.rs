@@ -1,6 +1,7 @@
 use std::{fmt, str::FromStr, time::SystemTime};
 
-use crate::{Claims, ClientCertificate, Error, Secret, redact::printable};
+use super::claims::Claims;
+use crate::{error::Error, net::certificate::ClientCertificate, redact::printable, secret::Secret};
 
 /// The kinds of subject token that STS takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

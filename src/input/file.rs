@@ -52,19 +52,19 @@ pub(crate) async fn read(path: &Path) -> Result<Content> {
     read_if_exists(path).await?.ok_or_else(|| missing(path))
 }
 
-/// Blocks, for `limit` at most. For the time before there are credentials, and so a runtime.
-pub(crate) fn read_within(path: &Path, limit: Duration) -> Result<Option<Content>> {
-    let owned = path.to_owned();
-    let content = offload::run_within(limit, move || read_here(&owned))?;
-    match content.ok_or_else(|| stalled(path, limit))? {
-        Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
-        content => checked(path, content).map(Some),
+/// Blocks, for as long as the file takes.
+pub(crate) fn read_blocking(path: &Path) -> Result<Content> {
+    match read_here(path) {
+        Err(cause) if cause.kind() == ErrorKind::NotFound => Err(missing(path)),
+        content => checked(path, content),
     }
 }
 
-/// As [`read_within`], for callers that have no deadline of their own.
+/// Blocks, but not for ever. For callers with no runtime and no deadline of their own.
 pub(crate) fn read_text_now(path: &Path) -> Result<Secret> {
-    text_of(path, &read_within(path, DEFAULT_PATIENCE)?.ok_or_else(|| missing(path))?)
+    let owned = path.to_owned();
+    let content = offload::run_within(DEFAULT_PATIENCE, move || read_blocking(&owned))?;
+    text_of(path, &content.ok_or_else(|| stalled(path, DEFAULT_PATIENCE))??)
 }
 
 pub(crate) fn text_of(path: &Path, content: &[u8]) -> Result<Secret> {

@@ -82,11 +82,13 @@ impl JsonObject {
         self.get(name).map(|value| self.string(name, value, "must be a string")).transpose()
     }
 
-    pub(crate) fn required_text(&self, name: &str) -> Result<String> {
+    /// As [`text`](Self::text), for a field that must be there.
+    pub fn required_text(&self, name: &str) -> Result<String> {
         self.text(name)?.ok_or_else(|| self.missing(name))
     }
 
-    pub(crate) fn required_object(&self, name: &str) -> Result<Self> {
+    /// As [`object`](Self::object), for a field that must be there.
+    pub fn required_object(&self, name: &str) -> Result<Self> {
         self.object(name)?.ok_or_else(|| self.missing(name))
     }
 
@@ -108,24 +110,27 @@ impl JsonObject {
     }
 
     /// Reads a string field with `parse`, and names the field if that fails.
-    pub(crate) fn parsed<T>(&self, name: &str, parse: impl FnOnce(&str) -> Result<T>) -> Result<Option<T>> {
+    pub fn parsed<T>(&self, name: &str, parse: impl FnOnce(&str) -> Result<T>) -> Result<Option<T>> {
         self.text(name)?.map(|text| parse(&text).map_err(|error| error.context(self.path(name)))).transpose()
     }
 
-    pub(crate) fn required<T>(&self, name: &str, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+    /// As [`parsed`](Self::parsed), for a field that must be there.
+    pub fn required<T>(&self, name: &str, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
         self.parsed(name, parse)?.ok_or_else(|| self.missing(name))
     }
 
-    pub(crate) fn has(&self, name: &str) -> bool {
+    /// Whether the field is there.
+    pub fn has(&self, name: &str) -> bool {
         self.get(name).is_some()
     }
 
-    pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
+    /// The names of the fields that are there.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
         self.fields.names().filter(|name| self.has(name))
     }
 
     /// The one field among `names` that is present, if any is.
-    pub(crate) fn at_most_one_of<'a>(&self, names: &[&'a str]) -> Result<Option<&'a str>> {
+    pub fn at_most_one_of<'a>(&self, names: &[&'a str]) -> Result<Option<&'a str>> {
         let mut present = names.iter().copied().filter(|name| self.has(name));
         match (present.next(), present.next()) {
             (Some(first), Some(second)) => Err(Error::new(format_args!(
@@ -142,7 +147,8 @@ impl JsonObject {
         format!("`{}{name}`", self.prefix)
     }
 
-    pub(crate) fn invalid(&self, name: &str, problem: impl fmt::Display) -> Error {
+    /// An error that names the field. `problem` goes on from the name, as "must be a URL" does.
+    pub fn invalid(&self, name: &str, problem: impl fmt::Display) -> Error {
         Error::new(format_args!("{} {problem}", self.path(name)))
     }
 

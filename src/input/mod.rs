@@ -5,7 +5,3 @@ pub(crate) mod json;
 pub(crate) mod json_syntax;
 pub(crate) mod limit;
 pub(crate) mod text;
-
-pub use json::JsonObject;
-pub use limit::SIZE_LIMIT;
-pub(crate) use {file::read_text_now as read_text, text::decode};

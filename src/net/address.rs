@@ -4,7 +4,10 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use url::{Host, Url};
 
-use crate::{Error, error::Result};
+use crate::{
+    error::{Error, Result},
+    secret::Secret,
+};
 
 /// The errors leave the text out, as a URL can carry a secret.
 pub(crate) fn parse_url(text: &str) -> Result<Url> {
@@ -48,6 +51,12 @@ fn ip(url: &Url) -> Option<IpAddr> {
         Host::Ipv6(ip) => Some(ip.to_canonical()),
         Host::Domain(_) => None,
     }
+}
+
+pub(super) fn form_encoded(text: &str) -> Secret {
+    let mut encoded = String::with_capacity(3 * text.len());
+    encoded.extend(url::form_urlencoded::byte_serialize(text.as_bytes()));
+    encoded.into()
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 //! the real one.
 
 pub(crate) mod address;
+pub(crate) mod allowed;
 pub(crate) mod certificate;
 mod connect;
 mod dial;
@@ -18,11 +19,3 @@ pub(crate) mod transport;
 mod trust;
 mod tunnel;
 mod verifier;
-
-pub(crate) use address::{is_loopback, parse_url, shown};
-pub use certificate::ClientCertificate;
-pub(crate) use operation::Operation;
-pub use request::HttpRequest;
-pub use response::HttpResponse;
-pub use retry::Retry;
-pub use transport::Transport;

@@ -6,7 +6,10 @@ use bytes::Bytes;
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use super::{address::shown, request::HttpRequest, response::HttpResponse, transport::DynTransport};
+use super::{
+    address::shown, allowed::AllowedHosts, request::HttpRequest, response::HttpResponse,
+    transport::DynTransport,
+};
 use crate::{
     environment::Environment,
     error::{Error, Persistence, Result},
@@ -21,6 +24,7 @@ use crate::{
 /// Everything outside the process that one set of credentials can reach.
 pub(crate) struct Host {
     pub(crate) environment: Environment,
+    pub(crate) allowed_hosts: AllowedHosts,
     pub(crate) time: Time,
     pub(crate) transport: Arc<dyn DynTransport>,
     pub(crate) attempt_timeout: Duration,
@@ -114,7 +118,7 @@ impl Operation {
             Ok(Ok(reply)) if ends_too_soon(&reply) => {
                 Error::new("the reply ends in the middle of its JSON").with_persistence(Persistence::Retried)
             }
-            Ok(Ok(reply)) => return Ok(HttpResponse::new(request, reply, sent_at, self.host.time.now())),
+            Ok(Ok(reply)) => return Ok(request.response(reply, sent_at, self.host.time.now())),
             Ok(Err(cause)) if cause.is::<Error>() => Error::adopt(cause),
             Ok(Err(cause)) => Error::adopt(cause).with_persistence(Persistence::Retried),
             Err(_) => transport.explain_silence(&request.to_http()?, limit),

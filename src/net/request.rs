@@ -6,12 +6,17 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use url::{Url, form_urlencoded};
 
 use super::{
-    ClientCertificate,
-    address::{is_local, is_loopback, parse_url, shown},
+    address::{form_encoded, is_local, is_loopback, parse_url, shown},
+    certificate::ClientCertificate,
+    response::HttpResponse,
     retry::{Policy, Retry},
     transport::Routing,
 };
-use crate::{Error, HttpResponse, Secret, error::Result};
+use crate::{
+    error::{Error, Result},
+    secret::Secret,
+    time::Moment,
+};
 
 /// A request for [`SubjectRequest::send`](crate::SubjectRequest::send).
 ///
@@ -22,7 +27,7 @@ use crate::{Error, HttpResponse, Secret, error::Result};
 pub struct HttpRequest {
     pub(super) method: Method,
     pub(super) url: Url,
-    pub(super) secrets: Vec<Secret>,
+    secrets: Vec<Secret>,
     pub(super) retry: Policy,
     pub(super) timeout: Option<Duration>,
     headers: HeaderMap,
@@ -130,11 +135,11 @@ impl HttpRequest {
 
     /// Fails unless the request travels over HTTPS or loopback, as passwords must.
     pub fn require_https(self) -> Result<Self> {
-        match self.url.scheme() == "https" || is_loopback(&self.url) {
-            true => Ok(self),
-            false => Err(Error::new(format_args!("{} would receive a secret unencrypted", shown(&self.url)))
-                .with_fix("use its https:// address")),
+        if self.url.scheme() == "https" || is_loopback(&self.url) {
+            return Ok(self);
         }
+        let error = Error::new(format_args!("{} would receive a secret unencrypted", shown(&self.url)));
+        Err(error.with_fix("use its https:// address"))
     }
 
     /// Bypasses any proxy. Local addresses always do.
@@ -173,6 +178,19 @@ impl HttpRequest {
         self
     }
 
+    pub(super) fn response(
+        &self,
+        reply: http::Response<Bytes>,
+        sent_at: Moment,
+        received_at: Moment,
+    ) -> HttpResponse {
+        let (url, secrets) = (self.url.clone(), self.secrets.clone());
+        let mut response = HttpResponse { url, secrets, reply, sent_at, received_at, is_passing: false };
+        response.is_passing =
+            !response.status().is_success() && self.retry.wait_after(&response, 1).is_some();
+        response
+    }
+
     pub(super) fn to_http(&self) -> Result<http::Request<Bytes>> {
         let mut request = http::Request::new(self.body.clone());
         *request.method_mut() = self.method.clone();
@@ -209,12 +227,6 @@ impl HttpRequest {
         self.headers.insert(key, value);
         Ok(self)
     }
-}
-
-pub(super) fn form_encoded(text: &str) -> Secret {
-    let mut encoded = String::with_capacity(3 * text.len());
-    encoded.extend(form_urlencoded::byte_serialize(text.as_bytes()));
-    encoded.into()
 }
 
 /// The URL without its query, which can hold a secret.

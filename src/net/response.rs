@@ -5,11 +5,12 @@ use std::{
 
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
+use url::Url;
 
-use super::request::{HttpRequest, form_encoded};
+use super::address::{form_encoded, shown};
 use crate::{
     error::{Error, Persistence, Refusal, Result},
-    input::{JsonObject, decode},
+    input::{json::JsonObject, text::decode},
     redact::{printable, scrub},
     secret::Secret,
     time::{Moment, parse_http_date, remaining},
@@ -21,22 +22,17 @@ const NOTEWORTHY_SKEW: Duration = Duration::from_secs(30);
 
 /// A complete reply, of any status.
 pub struct HttpResponse {
-    request: HttpRequest,
-    reply: http::Response<Bytes>,
-    sent_at: Moment,
-    received_at: Moment,
+    pub(super) url: Url,
+    /// Those of the request, to be cut from any echo.
+    pub(super) secrets: Vec<Secret>,
+    pub(super) reply: http::Response<Bytes>,
+    pub(super) sent_at: Moment,
+    pub(super) received_at: Moment,
+    /// A failure that the request's rule takes to be worth another try.
+    pub(super) is_passing: bool,
 }
 
 impl HttpResponse {
-    pub(super) fn new(
-        request: &HttpRequest,
-        reply: http::Response<Bytes>,
-        sent_at: Moment,
-        received_at: Moment,
-    ) -> Self {
-        Self { request: request.clone(), reply, sent_at, received_at }
-    }
-
     /// The status.
     pub fn status(&self) -> StatusCode {
         self.reply.status()
@@ -91,8 +87,8 @@ impl HttpResponse {
             reason: reason.map(clean),
             retry_after: self.retry_after(),
         };
-        let mut error = Error::refused(&self.request.to_string(), refusal);
-        if !self.status().is_success() && self.request.retry.wait_after(self, 1).is_some() {
+        let mut error = Error::refused(&shown(&self.url), refusal);
+        if self.is_passing {
             error = error.with_persistence(Persistence::Retried);
         }
         // Only evidence: the server's may be the wrong one, and most refusals have other causes.
@@ -125,7 +121,7 @@ impl HttpResponse {
     fn read<T>(&self, read: impl FnOnce(&Secret) -> Result<T>) -> Result<T> {
         decode(self.body())
             .and_then(|text| read(&text))
-            .map_err(|error| error.context(format_args!("the reply of {}", self.request)))
+            .map_err(|error| error.context(format_args!("the reply of {}", shown(&self.url))))
     }
 
     fn skew(&self) -> Option<String> {
@@ -151,15 +147,14 @@ impl HttpResponse {
     /// A server may echo a secret as it arrived or as it decoded it. Query values count too, once
     /// they are long enough to be keys.
     fn spellings_of_secrets(&self) -> Vec<Secret> {
-        let keys =
-            self.request.url.query_pairs().filter(|(_, value)| value.len() >= 16 && !value.contains("//"));
+        let keys = self.url.query_pairs().filter(|(_, value)| value.len() >= 16 && !value.contains("//"));
         let keys: Vec<Secret> = keys.map(|(_, value)| value.into_owned().into()).collect();
         let spellings = |secret: &Secret| {
             let decoded =
                 percent_encoding::percent_decode_str(secret.expose()).decode_utf8_lossy().into_owned();
             [secret.clone(), form_encoded(secret.expose()), decoded.into()]
         };
-        self.request.secrets.iter().chain(&keys).flat_map(spellings).collect()
+        self.secrets.iter().chain(&keys).flat_map(spellings).collect()
     }
 }
 
@@ -198,6 +193,6 @@ impl Timing {
 
 impl fmt::Debug for HttpResponse {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "HttpResponse({} from {})", self.status(), self.request)
+        write!(f, "HttpResponse({} from {})", self.status(), shown(&self.url))
     }
 }

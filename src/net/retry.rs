@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::HttpResponse;
+use super::response::HttpResponse;
 use crate::error::Result;
 
 const MAX_ATTEMPTS: u32 = 5;

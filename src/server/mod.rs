@@ -12,7 +12,7 @@ use admission::Admission;
 pub use listener::ListeningServer;
 use routes::Routes;
 
-use crate::credentials::Credentials;
+use crate::credentials::handle::Credentials;
 
 /// Serves tokens to programs that know only Compute Engine's metadata protocol.
 ///

@@ -14,9 +14,9 @@ use url::form_urlencoded;
 
 use super::admission::Verdict;
 use crate::{
-    credentials::{Credentials, TokenRequest},
+    credentials::{handle::Credentials, request::TokenRequest},
     error::{Error, Result, Stage},
-    google::Scopes,
+    google::scopes::Scopes,
     secret::Secret,
     token::Token,
 };

@@ -20,6 +20,7 @@ mod providers;
 mod proxies;
 mod retries;
 mod server;
+mod sources;
 mod stalls;
 #[path = "../support/mod.rs"]
 mod support;

@@ -3,15 +3,15 @@
 use super::subject_token;
 use crate::{
     error::Result,
-    google::{Iam, Scopes, Sts},
-    idp::{request::SubjectRequest, source::Source, token::SubjectToken},
+    google::{iam::Iam, scopes::Scopes, sts::Sts},
+    idp::{request::SubjectRequest, sources::Provider, token::SubjectToken},
     net::operation::Operation,
     token::Token,
 };
 
 #[derive(Clone)]
 pub(crate) struct Federation {
-    pub(crate) source: Source,
+    pub(crate) source: Provider,
     pub(crate) sts: Sts,
     /// Where the federated token goes next, if an account is impersonated.
     pub(crate) next: Option<Iam>,

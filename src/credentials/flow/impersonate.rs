@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use http::StatusCode;
 
-use crate::{cache::slot::Slot, error::Result, google::Iam, token::Token};
+use crate::{cache::slot::Slot, error::Result, google::iam::Iam, token::Token};
 
 #[derive(Clone)]
 pub(crate) struct Impersonation {

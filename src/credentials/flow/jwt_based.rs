@@ -6,8 +6,13 @@ use super::identity::{Identity, Root, needs_account};
 use crate::{
     error::{Error, Result, Stage},
     google::{
-        DEFAULT_UNIVERSE, Endpoint, Iam, Scopes, ServiceAccount, explain, grant_access_token, grant_id_token,
+        account::ServiceAccount,
+        endpoints::{DEFAULT_UNIVERSE, Endpoint},
+        explain,
+        iam::Iam,
         jwt::{self, Grant},
+        oauth::{grant_access_token, grant_id_token},
+        scopes::Scopes,
     },
     net::operation::Operation,
     secret::Secret,

@@ -8,7 +8,7 @@ use super::identity::Identity;
 use crate::{
     credentials::request::{Kind, TokenRequest},
     error::{Error, Result},
-    google::{Endpoint, Scopes, downscope, jwt},
+    google::{endpoints::Endpoint, jwt, scopes::Scopes, sts::downscope},
     net::operation::Operation,
     token::Token,
 };

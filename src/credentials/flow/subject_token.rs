@@ -5,11 +5,11 @@ use tracing::Instrument;
 
 use crate::{
     error::{Error, Persistence, Result, Stage},
-    idp::{request::SubjectRequest, source::Source, token::SubjectToken},
+    idp::{request::SubjectRequest, sources::Provider, token::SubjectToken},
     net::retry::backoff,
 };
 
-pub(super) async fn ask(source: &Source, request: &SubjectRequest) -> Result<SubjectToken> {
+pub(super) async fn ask(source: &Provider, request: &SubjectRequest) -> Result<SubjectToken> {
     let operation = &request.operation;
     let asking = timeout_at(operation.deadline, ask_with_retries(source, request));
     let answer = asking.instrument(tracing::debug_span!("subject_token")).await;
@@ -17,7 +17,7 @@ pub(super) async fn ask(source: &Source, request: &SubjectRequest) -> Result<Sub
     token.and_then(|token| checked(source, token)).map_err(|error| error.at(Stage::SubjectToken))
 }
 
-async fn ask_with_retries(source: &Source, request: &SubjectRequest) -> Result<SubjectToken> {
+async fn ask_with_retries(source: &Provider, request: &SubjectRequest) -> Result<SubjectToken> {
     let mut attempts = 0;
     loop {
         attempts += 1;
@@ -34,7 +34,7 @@ async fn ask_with_retries(source: &Source, request: &SubjectRequest) -> Result<S
     }
 }
 
-fn checked(source: &Source, mut token: SubjectToken) -> Result<SubjectToken> {
+fn checked(source: &Provider, mut token: SubjectToken) -> Result<SubjectToken> {
     let origin = token.origin().unwrap_or("the provider").to_owned();
     if token.secret().expose().is_empty() {
         return Err(Error::new(format_args!("{origin} gave an empty token")));

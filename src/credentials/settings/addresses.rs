@@ -6,7 +6,7 @@ use super::options::Options;
 use crate::{
     environment::Environment,
     error::{Result, Stage},
-    google::{Api, DEFAULT_UNIVERSE, Endpoint, Guard, parse_universe},
+    google::endpoints::{Api, DEFAULT_UNIVERSE, Endpoint, Guard, parse_universe},
     net::address::parse_url,
 };
 

@@ -8,9 +8,13 @@ use crate::{
     credentials::handle::Credentials,
     environment::Environment,
     error::{Result, Stage},
-    google::{ClientAuth, ProviderName, Scopes},
-    idp::{ExternalIdp, source::Source},
+    google::{oauth::ClientAuth, scopes::Scopes},
+    idp::{
+        contract::ExternalIdp,
+        sources::{Provider, Sources},
+    },
     net::transport::Transport,
+    provider_name::ProviderName,
     secret::Secret,
     time::{Clock, Time},
 };
@@ -62,12 +66,18 @@ impl Builder {
     fn from_idp(provider: ProviderName, idp: impl ExternalIdp) -> Self {
         Self::new(Origin::Idp(
             provider,
-            Source { idp: Arc::new(idp), declared_type: None, is_offline: false },
+            Provider { idp: Arc::new(idp), declared_type: None, is_offline: false },
         ))
     }
 
     fn new(origin: Origin) -> Self {
         Self { origin, options: Options::default() }
+    }
+
+    /// The providers that the credential file can name. The default is the built-in ones.
+    pub fn sources(mut self, sources: Sources) -> Self {
+        self.options.sources = Some(sources);
+        self
     }
 
     /// The service account to impersonate, in place of any that the file names.

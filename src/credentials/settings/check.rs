@@ -23,10 +23,16 @@ use crate::{
     },
     environment::Environment,
     error::{Error, Result},
-    file::{self, Config, ExternalAccount, Link, Root},
-    google::{Api, DEFAULT_UNIVERSE, Iam, ServiceAccount, Sts, UserLogin},
+    file::{self, Config, ExternalAccount, Link, Root, discover::discover},
+    google::{
+        account::ServiceAccount,
+        endpoints::{Api, DEFAULT_UNIVERSE},
+        iam::Iam,
+        oauth::UserLogin,
+        sts::Sts,
+    },
     input::file::stalled,
-    net::{network::Network, operation::Host},
+    net::{allowed::AllowedHosts, network::Network, operation::Host},
     offload,
 };
 
@@ -50,7 +56,7 @@ pub(super) fn check(origin: Origin, options: &Options) -> Result<Credentials> {
     let identity = identity(config.root, config.links, &addresses, &commons)?;
 
     let accounts_project = || Some(identity.account()?.project_id()?.to_owned());
-    let project_id = ["GOOGLE_CLOUD_PROJECT", "GCLOUD_PROJECT", "CLOUDSDK_CORE_PROJECT"]
+    let project_id = Environment::PROJECT_VARIABLES
         .iter()
         .find_map(|name| environment.get(name))
         .or_else(accounts_project)
@@ -73,22 +79,23 @@ pub(super) fn check(origin: Origin, options: &Options) -> Result<Credentials> {
 fn read(origin: Origin, options: &Options, environment: &Environment) -> Result<(Config, String)> {
     let limit = options.timeout.unwrap_or(TIMEOUT);
     let environment = environment.clone();
+    let sources = options.sources.clone().unwrap_or_default();
     match origin {
         Origin::Idp(provider, source) => {
             let root = Root::External(ExternalAccount::new(provider, source));
             Ok((Config::new(root), "the builder".to_owned()))
         }
         Origin::Json(text) => {
-            let config = file::parse(text.expose().trim_start_matches('\u{feff}'));
+            let config = file::parse(text.expose().trim_start_matches('\u{feff}'), &sources);
             Ok((config.map_err(|error| error.context("the credentials"))?, "JSON text".to_owned()))
         }
         Origin::File(path) => {
             let (name, stalled) = (path.display().to_string(), stalled(&path, limit));
-            let config = offload::run_within(limit, move || file::read(&path, &environment))?;
+            let config = offload::run_within(limit, move || file::read(&path, &sources, &environment))?;
             Ok((config.ok_or(stalled)??, name))
         }
         Origin::Discover => {
-            let found = offload::run_within(limit, move || file::discover(&environment))?;
+            let found = offload::run_within(limit, move || discover(&sources, &environment))?;
             found.ok_or_else(|| stalled("the credential file".as_ref(), limit))?
         }
     }
@@ -192,6 +199,7 @@ fn host(root: &Root, options: &Options, environment: &Environment) -> Result<Hos
     };
     Ok(Host {
         environment: environment.clone(),
+        allowed_hosts: AllowedHosts::new(environment, &options.allowed_hosts),
         time: options.time.clone(),
         transport,
         attempt_timeout: options.attempt_timeout.unwrap_or(ATTEMPT_TIMEOUT),

@@ -7,15 +7,16 @@ use crate::{
     environment::Environment,
     error::{Error, Result},
     file::{self, Config, Link, Root},
-    google::{ClientAuth, ProviderName, Scopes, ServiceAccount},
-    idp::source::Source,
+    google::{account::ServiceAccount, oauth::ClientAuth, scopes::Scopes},
+    idp::sources::{Provider, Sources},
     net::transport::DynTransport,
+    provider_name::ProviderName,
     secret::Secret,
     time::Time,
 };
 
 pub(super) enum Origin {
-    Idp(ProviderName, Source),
+    Idp(ProviderName, Provider),
     File(PathBuf),
     Json(Secret),
     Discover,
@@ -23,6 +24,7 @@ pub(super) enum Origin {
 
 #[derive(Default)]
 pub(super) struct Options {
+    pub(super) sources: Option<Sources>,
     pub(super) service_account: Option<String>,
     pub(super) delegates: Vec<String>,
     pub(super) scopes: Scopes,

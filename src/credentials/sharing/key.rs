@@ -13,7 +13,7 @@ use crate::{
         },
         request::{Kind, TokenRequest},
     },
-    google::{AccessBoundary, Iam, Scopes, ServiceAccount, jwt},
+    google::{account::ServiceAccount, boundary::AccessBoundary, iam::Iam, jwt, scopes::Scopes},
     secret::Secret,
 };
 

@@ -28,7 +28,7 @@ use crate::{
         supply::{Commons, Order},
     },
     error::{Error, Persistence, ProviderError, Result},
-    idp::{ExternalIdp, request::SubjectRequest, token::SubjectToken},
+    idp::{contract::ExternalIdp, request::SubjectRequest, token::SubjectToken},
     net::operation::Operation,
 };
 

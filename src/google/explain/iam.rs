@@ -5,9 +5,8 @@ use super::{
     words::{Fixes, is_perimeter_denial, says, with_known_fix},
 };
 use crate::{
-    error::Error,
-    google::{account::ServiceAccount, command::command, federated::Federated},
-    idp::TokenType,
+    error::Error, google::account::ServiceAccount, idp::token::TokenType, shell::shell_command,
+    token::Federated,
 };
 
 const TOKEN_CREATOR: &str = "roles/iam.serviceAccountTokenCreator";
@@ -107,7 +106,7 @@ fn with_bindings(error: Error, attempt: &Attempt<'_>) -> Error {
 }
 
 fn binding(account: &ServiceAccount, role: &str, member: &str) -> String {
-    command(&[
+    shell_command(&[
         "gcloud",
         "iam",
         "service-accounts",

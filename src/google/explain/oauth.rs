@@ -1,12 +1,19 @@
 use super::words::{says, with_known_fix};
 use crate::{
     error::Error,
-    google::{account::ServiceAccount, command::command, scopes::Scopes},
+    google::{account::ServiceAccount, scopes::Scopes},
+    shell::shell_command,
 };
 
 pub(in crate::google) fn bearer_grant(error: Error, account: &str) -> Error {
-    let list =
-        command(&["gcloud", "iam", "service-accounts", "keys", "list", &format!("--iam-account={account}")]);
+    let list = shell_command(&[
+        "gcloud",
+        "iam",
+        "service-accounts",
+        "keys",
+        "list",
+        &format!("--iam-account={account}"),
+    ]);
     let lost_key = format!("the key is deleted, disabled or another account's; look for its id in: {list}");
     let fixes = [
         ("must be a short-lived token", "this machine's clock is wrong: set it, and keep it set with NTP"),

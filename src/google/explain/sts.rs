@@ -6,8 +6,11 @@ use super::{
 };
 use crate::{
     error::Error,
-    google::provider_name::ProviderName,
-    idp::{Claims, SubjectToken, TokenType, jwt_payload},
+    idp::{
+        claims::{Claims, jwt_payload},
+        token::{SubjectToken, TokenType},
+    },
+    provider_name::ProviderName,
     time::{relative, remaining},
 };
 

@@ -1,0 +1,76 @@
+//! `wif emulator`.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::Args;
+use gcp_wif::emulator::Emulator;
+
+use crate::cli::{
+    Result,
+    folders::write_all_private,
+    signals,
+    terminal::{note, print, quoted},
+};
+
+#[derive(Args)]
+#[command(after_help = "Example:
+  wif emulator --port 8900 --dir /tmp/cloud &
+  wif token --cred-file /tmp/cloud/oidc.json")]
+pub(crate) struct Emulate {
+    /// The port on 127.0.0.1 [default: any free one]
+    #[arg(long)]
+    port: Option<u16>,
+    /// Where to write the credential files [default: a temporary folder]
+    #[arg(long, value_name = "DIR")]
+    dir: Option<PathBuf>,
+    /// Replace files that exist in that folder
+    #[arg(long, requires = "dir")]
+    force: bool,
+    /// Serve HTTPS, and write its CA as ca.pem
+    #[arg(long)]
+    tls: bool,
+    /// Cut the life of every token to this
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..))]
+    token_lifetime: Option<u64>,
+}
+
+impl Emulate {
+    /// Prints the path of each file once all are written, so that a script can wait for that.
+    pub(crate) async fn run(self) -> Result {
+        let stop = signals::stop_requested()?;
+        let mut builder = Emulator::builder();
+        if let Some(seconds) = self.token_lifetime {
+            builder = builder.token_lifetime(Duration::from_secs(seconds));
+        }
+        if self.tls {
+            builder = builder.tls();
+        }
+        let cloud = builder
+            .port(self.port.unwrap_or(0))
+            .start()
+            .map_err(|cause| format!("cannot start the emulator: {cause}"))?;
+
+        let temporary = tempfile::Builder::new().prefix("wif-emulator-").tempdir()?;
+        let folder = self.dir.as_deref().unwrap_or(temporary.path());
+        let mut files: Vec<_> = cloud
+            .credential_files()
+            .into_iter()
+            .map(|(name, file)| (folder.join(format!("{name}.json")), format!("{file:#}")))
+            .collect();
+        files.extend(self.tls.then(|| (folder.join("ca.pem"), cloud.ca_certificate().to_owned())));
+        write_all_private(&files, self.force)?;
+
+        let in_folder = |name| quoted(&folder.join(name).to_string_lossy());
+        let trust = if self.tls { format!("SSL_CERT_FILE={} ", in_folder("ca.pem")) } else { String::new() };
+        note(format_args!(
+            "The emulator is at {}; its protected resource is {}.",
+            cloud.url(),
+            cloud.resource_url()
+        ));
+        note(format_args!("Try: {trust}wif token --cred-file {}", in_folder("oidc.json")));
+        note("With aws.json, any AWS keys or profile of your own come before the emulator's IMDS.");
+        files.iter().try_for_each(|(path, _)| print(path.display()))?;
+        stop.await;
+        Ok(())
+    }
+}

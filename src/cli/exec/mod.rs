@@ -1,0 +1,137 @@
+//! `wif exec`.
+
+mod aside;
+mod nested;
+
+use std::{
+    ffi::OsString,
+    io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    process::{Command, ExitCode},
+};
+
+use clap::Args;
+use gcp_wif::{Credentials, Environment, ListeningServer};
+use nested::Nested;
+use tempfile::TempDir;
+
+use crate::cli::{
+    Result, blocking,
+    identity::Identity,
+    outer::{self, Outer, channel::Listener, message::Settings},
+    program, quota,
+    serve::ServerOptions,
+    terminal,
+};
+
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  wif exec -- python job.py\n  wif exec --profile prod -- terraform apply"
+)]
+pub(crate) struct Exec {
+    /// The program and its arguments
+    #[arg(value_name = "CMD", required = true, last = true)]
+    command: Vec<OsString>,
+    #[command(flatten)]
+    server: ServerOptions,
+}
+
+impl Exec {
+    pub(crate) async fn run(self) -> Result<ExitCode> {
+        match self.server.options.resolve().await? {
+            Identity::Own(credentials) => self.run_as(credentials).await,
+            Identity::Outer(outer) => self.run_under(&outer).await,
+        }
+    }
+
+    async fn run_as(&self, credentials: Credentials) -> Result<ExitCode> {
+        let server =
+            self.listen(&credentials).await.map_err(|cause| format!("cannot listen on loopback: {cause}"))?;
+        let settings = Settings {
+            server: server.address(),
+            account: credentials.service_account().map(str::to_owned),
+            project: self.server.project.clone(),
+            quota_project: credentials.quota_project().map(str::to_owned),
+            allowed_hosts: self.server.options.identity.file.allowed_hosts().names().to_vec(),
+        };
+        let (mut command, folder) = self.prepare(&settings).await?;
+        let listener = Listener::bind(folder.as_ref().map(TempDir::path)).inspect_err(|cause| {
+            terminal::warn(format_args!(
+                "a `wif` under this one will need --cred-file or --profile: {cause}"
+            ));
+        });
+        // Set even then, so that such a `wif` fails rather than finding another identity.
+        command.env(outer::VARIABLE, listener.as_ref().map_or("@", |listener| &listener.address));
+
+        let nested = Nested { credentials, settings, guests: self.server.allow_uid.clone() };
+        let answering = async {
+            if let Ok(listener) = listener {
+                nested.serve(listener).await;
+            }
+            std::future::pending().await
+        };
+        tokio::spawn(server.run(std::future::pending()));
+        tokio::select! {
+            code = program::run(command) => code,
+            never = answering => never,
+        }
+    }
+
+    /// The outer server goes on serving, so nothing that would change it can take effect.
+    async fn run_under(&self, outer: &Outer) -> Result<ExitCode> {
+        for (flag, is_given) in [
+            ("--scope", !outer.scopes.is_empty()),
+            ("--allow-uid", !self.server.allow_uid.is_empty()),
+            ("--allow-host", !self.server.options.identity.file.allow_host.is_empty()),
+        ] {
+            if is_given {
+                return Err(outer::cannot_change(flag));
+            }
+        }
+        let mut settings = outer.settings().await?;
+        settings.project = self.server.project.clone().or(settings.project);
+        let (command, _folder) = self.prepare(&settings).await?;
+        program::run(command).await
+    }
+
+    async fn listen(&self, credentials: &Credentials) -> io::Result<ListeningServer> {
+        let bind = |address: SocketAddr| self.server.server(credentials.clone()).bind(address);
+        match bind((Ipv4Addr::LOCALHOST, 0).into()).await {
+            Ok(server) => Ok(server),
+            Err(cause) => bind((Ipv6Addr::LOCALHOST, 0).into()).await.map_err(|_| cause),
+        }
+    }
+
+    /// The folder must outlive the program.
+    async fn prepare(&self, settings: &Settings) -> Result<(Command, Option<TempDir>)> {
+        let (program, arguments) = self.command.split_first().ok_or("no program was given")?;
+        let mut command = Command::new(program);
+        point_at(command.args(arguments), settings.server);
+        quota::pass_on(&mut command, settings.quota_project.as_deref());
+        if let Some(id) = &settings.project {
+            // Clients read the variable before they ask the server.
+            command.envs(gcp_wif::Environment::PROJECT_VARIABLES.map(|name| (name, id)));
+        }
+        let set_aside = move || {
+            let folder = aside::set_rivals_aside(&mut command);
+            (command, folder)
+        };
+        let timeout = self.server.options.identity.file.timeout;
+        blocking::run_within(timeout, "reading other programs' settings", set_aside).await
+    }
+}
+
+fn point_at(command: &mut Command, server: SocketAddr) {
+    command.envs(
+        ["GCE_METADATA_HOST", "GCE_METADATA_ROOT", "GCE_METADATA_IP"].map(|name| (name, server.to_string())),
+    );
+    // Clients differ in which spelling they read first.
+    let environment = Environment::process();
+    for (name, twin) in [("NO_PROXY", "no_proxy"), ("no_proxy", "NO_PROXY")] {
+        match environment.get(name).or_else(|| environment.get(twin)) {
+            Some(all) if all == "*" => command.env(name, all),
+            Some(listed) => command.env(name, format!("{listed},{}", server.ip())),
+            None => command.env(name, server.ip().to_string()),
+        };
+    }
+}

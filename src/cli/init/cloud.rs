@@ -1,0 +1,172 @@
+//! Sources that a cloud or a CI system provides.
+
+use std::path::Path;
+
+use clap::Args;
+use gcp_wif::{ProviderName, TokenType, url::form_urlencoded};
+use serde_json::json;
+
+use super::{
+    plan::{Plan, Source},
+    trust::{Member, Protocol, Trust, or},
+};
+use crate::cli::Result;
+
+const METADATA: &str = "http://169.254.169.254";
+/// The id of Entra ID's own token exchange application, the same in every tenant.
+const ENTRA_TOKEN_EXCHANGE: &str = "fb60f99c-7a34-4190-8149-302f77469936";
+
+#[derive(Args)]
+pub(crate) struct Aws {
+    /// The AWS account's id, for the printed commands
+    #[arg(long, value_name = "ID")]
+    account_id: Option<String>,
+    /// The IAM role's name, for the printed commands
+    #[arg(long, value_name = "NAME")]
+    role: Option<String>,
+}
+
+impl Source for Aws {
+    fn plan(&self, _: &ProviderName, _: &Path) -> Result<Plan> {
+        let source = json!({
+            "environment_id": "aws1",
+            "region_url": format!("{METADATA}/latest/meta-data/placement/availability-zone"),
+            "url": format!("{METADATA}/latest/meta-data/iam/security-credentials"),
+            "regional_cred_verification_url": "https://sts.{region}.amazonaws.com?Action=GetCallerIdentity&Version=2011-06-15",
+            "imdsv2_session_token_url": format!("{METADATA}/latest/api/token"),
+        });
+        let account = or(&self.account_id, "AWS_ACCOUNT_ID");
+        let member = Member::Attribute {
+            name: "aws_role",
+            value: format!("arn:aws:sts::{account}:assumed-role/{}", or(&self.role, "AWS_ROLE_NAME")),
+        };
+        let trust =
+            Trust { protocol: Protocol::Aws { account_id: account }, mapping: None, condition: None, member };
+        Ok(Plan::new(TokenType::Aws4Request, source, trust))
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct Azure {
+    /// The application ID URI in Entra ID, api://APP_ID [default: the provider's name, which few tenants allow]
+    #[arg(long, value_name = "URI")]
+    resource: Option<String>,
+    /// The client id of a user-assigned identity
+    #[arg(long, value_name = "ID")]
+    client_id: Option<String>,
+    /// Write our own `azure` source, which AKS workload identity needs and Google's clients cannot read
+    #[arg(long)]
+    aks: bool,
+    /// The tenant's id, for the printed commands
+    #[arg(long, value_name = "ID")]
+    tenant: Option<String>,
+    /// The identity's object id, for the printed commands
+    #[arg(long)]
+    subject: Option<String>,
+}
+
+impl Source for Azure {
+    fn plan(&self, provider: &ProviderName, _: &Path) -> Result<Plan> {
+        let resource = self.resource.clone().unwrap_or_else(|| format!("https:{provider}"));
+        // gcloud leaves the URI's own punctuation as it is.
+        let encoded = |text: &str| {
+            form_urlencoded::byte_serialize(text.as_bytes())
+                .collect::<String>()
+                .replace("%3A", ":")
+                .replace("%2F", "/")
+        };
+        let selector =
+            self.client_id.as_deref().map(|id| format!("&client_id={}", encoded(id))).unwrap_or_default();
+        let source = if self.aks {
+            json!({"azure": {"resource": self.resource, "client_id": self.client_id}})
+        } else {
+            json!({
+                "url": format!("{METADATA}/metadata/identity/oauth2/token?api-version=2018-02-01&resource={}{selector}", encoded(&resource)),
+                "headers": {"Metadata": "True"},
+                "format": {"type": "json", "subject_token_field_name": "access_token"},
+            })
+        };
+        let issuer = format!("https://sts.windows.net/{}/", or(&self.tenant, "TENANT_ID"));
+        let trust = Trust::oidc(issuer, self.resource.as_deref(), or(&self.subject, "IDENTITY_OBJECT_ID"));
+        let caution = self.resource.is_none().then_some(
+            "By default Entra ID lets no new application take the provider's name as its ID URI. Unless one \
+             has it, register an application and run this again with --resource api://APP_ID --force.",
+        );
+        Ok(Plan { caution, ..Plan::new(TokenType::Jwt, source, trust) })
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct GitHubActions {
+    /// The one repository to trust, for the printed commands
+    #[arg(long, value_name = "OWNER/REPO", value_parser = repository)]
+    repository: Option<String>,
+    /// The token's audience [default: the provider's name]
+    #[arg(long)]
+    audience: Option<String>,
+}
+
+impl Source for GitHubActions {
+    fn plan(&self, _: &ProviderName, _: &Path) -> Result<Plan> {
+        let repository = or(&self.repository, "OWNER/REPO");
+        let issuer = "https://token.actions.githubusercontent.com".to_owned();
+        let trust = Trust {
+            protocol: Protocol::Oidc { issuer, audience: self.audience.clone() },
+            mapping: Some("google.subject=assertion.sub,attribute.repository=assertion.repository"),
+            // Every repository on GitHub has this issuer, so the condition is not optional.
+            condition: Some(format!("assertion.repository==\"{repository}\"")),
+            member: Member::Attribute { name: "repository", value: repository },
+        };
+        Ok(Plan::new(TokenType::Jwt, json!({"github_actions": {"audience": self.audience}}), trust))
+    }
+}
+
+/// It goes into a CEL expression.
+fn repository(text: &str) -> Result<String, &'static str> {
+    let is_name =
+        |name: &str| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+    text.split_once('/')
+        .filter(|(owner, name)| is_name(owner) && is_name(name))
+        .map(|_| text.to_owned())
+        .ok_or("write it as OWNER/REPO")
+}
+
+#[derive(Args)]
+pub(crate) struct AzureDevOps {
+    /// The service connection's id
+    #[arg(long, value_name = "ID")]
+    service_connection_id: String,
+    /// The issuer that the service connection shows, for the printed commands
+    #[arg(long, value_name = "URI")]
+    issuer: Option<String>,
+    /// The subject identifier that it shows, for the printed commands
+    #[arg(long)]
+    subject: Option<String>,
+}
+
+impl Source for AzureDevOps {
+    fn plan(&self, _: &ProviderName, _: &Path) -> Result<Plan> {
+        let source = json!({"azure_devops": {"service_connection_id": self.service_connection_id}});
+        Ok(Plan::new(TokenType::Jwt, source, self.trust()))
+    }
+}
+
+impl AzureDevOps {
+    fn trust(&self) -> Trust {
+        let starts =
+            |value: &Option<String>, prefix| value.as_ref().is_some_and(|text| text.starts_with(prefix));
+        // Older connections get their tokens from Azure DevOps itself.
+        if starts(&self.issuer, "https://vstoken.") || starts(&self.subject, "sc://") {
+            let audience = Some("api://AzureADTokenExchange");
+            return Trust::oidc(or(&self.issuer, "ISSUER_URI"), audience, or(&self.subject, "SUBJECT"));
+        }
+        // Entra ID's subject is longer than Google allows, and its end alone names the connection.
+        let subject = or(&self.subject, "SUBJECT_AFTER_SC");
+        let connection = subject.split_once("/sc/").map_or(subject.as_str(), |(_, end)| end);
+        let issuer = or(&self.issuer, "https://login.microsoftonline.com/TENANT_ID/v2.0");
+        Trust {
+            mapping: Some("google.subject=assertion.sub.extract('/sc/{service_connection}')"),
+            ..Trust::oidc(issuer, Some(ENTRA_TOKEN_EXCHANGE), connection.to_owned())
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! The commands that set up the Google side.
+
+use gcp_wif::ProviderName;
+
+use super::{
+    target::Target,
+    trust::{Member, Protocol, Trust, or},
+};
+use crate::cli::{Result, terminal::quoted};
+
+const SERVICES: &str =
+    "iam.googleapis.com sts.googleapis.com iamcredentials.googleapis.com cloudresourcemanager.googleapis.com";
+/// The shell stops on an empty one, where gcloud would turn to its default project.
+const PROJECT: &str = r#""${project:?}""#;
+
+type Flags = Vec<(&'static str, String)>;
+
+/// None of them depends on gcloud's default project.
+pub(super) fn commands(
+    target: &Target,
+    provider: &ProviderName,
+    account: Option<&str>,
+    trust: &Trust,
+) -> Result<String> {
+    let mut commands = vec![
+        // gcloud's --project takes no number.
+        format!("project=$(gcloud projects describe {} --format='value(projectId)')", target.project_number),
+        format!("gcloud services enable {SERVICES} --project={PROJECT}"),
+    ];
+    let member = member(provider, &trust.member);
+    let bind = |resource: &str, role: &str| {
+        command(resource, &[("role", role.to_owned()), ("member", member.clone())])
+    };
+    if target.workforce {
+        commands.extend(workforce_pool(target, trust)?);
+        let payer = format!("projects add-iam-policy-binding {PROJECT}");
+        commands.push(bind(&payer, "roles/serviceusage.serviceUsageConsumer"));
+    } else {
+        commands.extend(workload_pool(target, trust));
+    }
+    commands.push(match account {
+        Some(email) => {
+            let name = quoted(&format!("projects/-/serviceAccounts/{email}"));
+            bind(
+                &format!("iam service-accounts add-iam-policy-binding {name}"),
+                "roles/iam.workloadIdentityUser",
+            )
+        }
+        None => bind("projects add-iam-policy-binding PROJECT_ID", "ROLE"),
+    });
+    Ok(commands.join("\n\n"))
+}
+
+fn workload_pool(target: &Target, trust: &Trust) -> [String; 2] {
+    let (verb, own) = match &trust.protocol {
+        Protocol::Aws { account_id } => ("create-aws", vec![("account-id", account_id.clone())]),
+        Protocol::Oidc { issuer, audience } => {
+            let mut flags = vec![("issuer-uri", issuer.clone())];
+            flags.extend(audience.as_deref().map(|audience| ("allowed-audiences", list_of_one(audience))));
+            ("create-oidc", flags)
+        }
+        Protocol::Saml => saml(),
+        Protocol::X509 => ("create-x509", vec![("trust-store-config-path", "TRUST_STORE_FILE".to_owned())]),
+    };
+    let Target { pool, provider, .. } = target;
+    [
+        command(&format!("iam workload-identity-pools create {pool} --project={PROJECT}"), &[location()]),
+        command(
+            &format!("iam workload-identity-pools providers {verb} {provider} --project={PROJECT}"),
+            &[vec![location(), ("workload-identity-pool", pool.clone())], own, attributes(trust)].concat(),
+        ),
+    ]
+}
+
+fn workforce_pool(target: &Target, trust: &Trust) -> Result<[String; 2]> {
+    let (verb, own) = match &trust.protocol {
+        Protocol::Oidc { issuer, audience } => {
+            let flags = vec![
+                ("issuer-uri", issuer.clone()),
+                ("client-id", or(audience, "TOKEN_AUDIENCE")),
+                // gcloud demands both, even where nobody signs in with a browser.
+                ("web-sso-response-type", "id-token".to_owned()),
+                ("web-sso-assertion-claims-behavior", "only-id-token-claims".to_owned()),
+            ];
+            ("create-oidc", flags)
+        }
+        Protocol::Saml => saml(),
+        Protocol::Aws { .. } | Protocol::X509 => {
+            return Err("a workforce pool takes only OIDC and SAML; use a workload identity pool".into());
+        }
+    };
+    let Target { pool, provider, organization, .. } = target;
+    let organization = ("organization", or(organization, "ORGANIZATION_NUMBER"));
+    Ok([
+        command(&format!("iam workforce-pools create {pool}"), &[location(), organization]),
+        command(
+            &format!("iam workforce-pools providers {verb} {provider}"),
+            &[vec![location(), ("workforce-pool", pool.clone())], own, attributes(trust)].concat(),
+        ),
+    ])
+}
+
+fn location() -> (&'static str, String) {
+    ("location", "global".to_owned())
+}
+
+fn saml() -> (&'static str, Flags) {
+    ("create-saml", vec![("idp-metadata-path", "IDP_METADATA_FILE".to_owned())])
+}
+
+fn attributes(trust: &Trust) -> Flags {
+    let mapping = trust.mapping.map(|mapping| ("attribute-mapping", mapping.to_owned()));
+    let condition = trust.condition.clone().map(|condition| ("attribute-condition", condition));
+    mapping.into_iter().chain(condition).collect()
+}
+
+fn member(provider: &ProviderName, member: &Member) -> String {
+    let name = provider.as_str();
+    let pool = name.rsplit_once("/providers/").map_or(name, |(pool, _)| pool);
+    match member {
+        Member::Subject(subject) => format!("principal:{pool}/subject/{subject}"),
+        Member::Attribute { name, value } => format!("principalSet:{pool}/attribute.{name}/{value}"),
+    }
+}
+
+/// gcloud splits a list at commas, unless it starts by naming another separator between carets.
+fn list_of_one(item: &str) -> String {
+    if !item.contains(',') && !item.starts_with('^') {
+        return item.to_owned();
+    }
+    let separator = ":".repeat(item.matches(':').count() + 1);
+    format!("^{separator}^{item}")
+}
+
+fn command(words: &str, flags: &[(&str, String)]) -> String {
+    flags.iter().fold(format!("gcloud {words}"), |line, (name, value)| {
+        format!("{line} \\\n  --{name}={}", quoted(value))
+    })
+}

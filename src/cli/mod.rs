@@ -1,0 +1,180 @@
+//! The `wif` command, to build one of your own with more [`Sources`].
+
+// This module uses only the public API, under the crate's name. `tests/outside` holds it to that.
+
+mod blocking;
+mod demo;
+mod doctor;
+mod emulator;
+mod exec;
+mod folders;
+mod helper;
+mod identity;
+mod init;
+mod log;
+mod options;
+mod outer;
+mod program;
+mod quota;
+mod report;
+mod rivals;
+mod serve;
+mod settings_file;
+mod signals;
+mod subject_token;
+mod terminal;
+mod tokens;
+mod wanted;
+
+use std::{ffi::OsString, path::Path, process::ExitCode, sync::OnceLock};
+
+use clap::{CommandFactory, Parser, Subcommand};
+use gcp_wif::Sources;
+
+type Result<T = (), E = Box<dyn std::error::Error>> = std::result::Result<T, E>;
+
+/// What `main` was given.
+static SOURCES: OnceLock<Sources> = OnceLock::new();
+
+/// Google Cloud tokens without key files, through Workload Identity Federation.
+#[derive(Parser)]
+#[command(name = "wif", version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    verb: Verb,
+    /// Log each hop to standard error; secrets are never logged
+    #[arg(short, long, global = true, display_order = 100)]
+    verbose: bool,
+}
+
+const EXAMPLES: &str = "Examples:
+  wif demo
+  wif init aws --project-number 123456789012 --pool jobs --provider aws-prod --profile prod
+  wif doctor --profile prod
+  wif token --profile prod
+  wif exec --profile prod -- terraform apply";
+
+#[derive(Subcommand)]
+enum Verb {
+    /// Print an access token
+    Token(tokens::AccessToken),
+    /// Print an ID token, for Cloud Run or IAP
+    IdToken(tokens::IdToken),
+    /// Print a self-signed JWT
+    Jwt(tokens::Jwt),
+    /// Sign standard input as the service account, and print base64
+    SignBlob(tokens::SignBlob),
+    /// Print the outside provider's token, without exchanging it
+    SubjectToken(subject_token::SubjectToken),
+    /// Run a Compute Engine metadata server
+    Serve(serve::Serve),
+    /// Run one program under a metadata server of its own
+    Exec(exec::Exec),
+    /// Give tokens to Docker, git, kubectl or Bazel
+    CredentialHelper(helper::Helper),
+    /// Write a credential file, and print the commands for the Google side
+    #[command(subcommand, after_help = init::EXAMPLES)]
+    Init(Box<init::Init>),
+    /// Find out why a credential file fails
+    Doctor(doctor::Doctor),
+    /// Show the whole flow on a built-in cloud
+    Demo,
+    /// Run the built-in cloud, and write credential files for it
+    Emulator(emulator::Emulate),
+    /// Print a completion script for a shell
+    #[command(
+        after_help = "Example:\n  wif completions bash > ~/.local/share/bash-completion/completions/wif"
+    )]
+    Completions { shell: clap_complete::Shell },
+}
+
+/// Runs the command on the process's arguments, with `sources` for its credential files.
+///
+/// Call it once, first in `main` and outside any runtime. It takes over the process's signals, and on
+/// Linux it starts the program again for `exec` and as PID 1.
+///
+/// ```no_run
+/// fn main() -> std::process::ExitCode {
+///     gcp_wif::cli::main(gcp_wif::Sources::default().only(["file", "url"]))
+/// }
+/// ```
+pub fn main(sources: Sources) -> ExitCode {
+    let code = start(sources).unwrap_or_else(|error| {
+        #[cfg(unix)]
+        if error.is::<program::Interrupted>() {
+            signals::die_of(rustix::process::Signal::INT);
+            return ExitCode::from(130);
+        }
+        terminal::error(error);
+        ExitCode::FAILURE
+    });
+    log::flush();
+    code
+}
+
+fn start(sources: Sources) -> Result<ExitCode> {
+    SOURCES.set(sources).map_err(|_| "`cli::main` was called twice")?;
+    #[cfg(target_os = "linux")]
+    if let Some(code) = program::run_if_tethering() {
+        return Ok(code);
+    }
+    let cli = Cli::parse_from(arguments());
+    signals::listen()?;
+    #[cfg(target_os = "linux")]
+    if let Some(outcome) = program::run_if_pid_1() {
+        return outcome;
+    }
+    if !matches!(&cli.verb, Verb::SubjectToken(verb) if verb.needs_silence()) || cli.verbose {
+        log::start(cli.verbose);
+    }
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(run(cli.verb));
+    // Drops every task, and so ends their children. A user's provider may have left a thread hanging.
+    runtime.shutdown_background();
+    outcome
+}
+
+fn sources() -> Sources {
+    SOURCES.get().cloned().unwrap_or_default()
+}
+
+async fn run(verb: Verb) -> Result<ExitCode> {
+    match verb {
+        Verb::Token(verb) => verb.run().await?,
+        Verb::IdToken(verb) => verb.run().await?,
+        Verb::Jwt(verb) => verb.run().await?,
+        Verb::SignBlob(verb) => verb.run().await?,
+        Verb::Serve(verb) => verb.run().await?,
+        Verb::Init(verb) => verb.run()?,
+        Verb::Demo => demo::run().await?,
+        Verb::Emulator(verb) => verb.run().await?,
+        Verb::Completions { shell } => completions(shell)?,
+        Verb::SubjectToken(verb) => return verb.run().await,
+        Verb::Exec(verb) => return verb.run().await,
+        Verb::CredentialHelper(verb) => return verb.run().await,
+        Verb::Doctor(verb) => return verb.run().await,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Under the name `docker-credential-wif`, and likewise for git and Bazel, we are that helper.
+fn arguments() -> Vec<OsString> {
+    let mut arguments: Vec<_> = std::env::args_os().collect();
+    let name = arguments.first().and_then(|program| Path::new(program).file_stem()?.to_str());
+    if let Some(tool) = name.and_then(|name| name.strip_suffix("-credential-wif")).map(OsString::from) {
+        arguments.splice(1..1, ["credential-helper".into(), tool]);
+    }
+    arguments
+}
+
+fn completions(shell: clap_complete::Shell) -> Result {
+    // The generator panics on a closed pipe, so it writes to memory.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "wif", &mut script);
+    terminal::print(String::from_utf8_lossy(&script).trim_end())
+}
+
+#[test]
+fn the_options_are_consistent() {
+    Cli::command().debug_assert();
+}

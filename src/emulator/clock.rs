@@ -1,0 +1,10 @@
+use std::time::{Duration, SystemTime};
+
+pub(super) fn now() -> u64 {
+    crate::time::since_epoch(SystemTime::now()).as_secs()
+}
+
+/// RFC 3339, so many seconds from now.
+pub(super) fn timestamp(ahead: u64) -> String {
+    crate::time::rfc3339(SystemTime::now() + Duration::from_secs(ahead))
+}

@@ -1,0 +1,100 @@
+//! The contract between the core and a provider.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::future::BoxFuture;
+
+use super::{request::SubjectRequest, token::SubjectToken};
+use crate::{environment::Environment, error::ProviderError};
+
+/// A source of proof of an outside identity: the one thing to write for a new platform.
+///
+/// The core calls it for every exchange, so a provider needs no cache of its own. Closures, `Arc<T>`
+/// and `Box<dyn ExternalIdp>` are providers too.
+///
+/// ```
+/// use gcp_wif::{ExternalIdp, HttpRequest, ProviderError, Secret, SubjectRequest, SubjectToken};
+///
+/// struct Vault { login: Secret }
+///
+/// impl ExternalIdp for Vault {
+///     async fn subject_token(&self, request: &SubjectRequest) -> Result<SubjectToken, ProviderError> {
+///         let call = HttpRequest::get("https://vault.example/v1/token")?.bearer(&self.login)?;
+///         let jwt = request.send(&call).await?.json(|reply| reply.secret("token"))?;
+///         Ok(SubjectToken::jwt(jwt))
+///     }
+/// }
+/// ```
+pub trait ExternalIdp: Erased + Send + Sync + 'static {
+    /// Gets a subject token for STS to judge.
+    fn subject_token(
+        &self,
+        request: &SubjectRequest,
+    ) -> impl Future<Output = Result<SubjectToken, ProviderError>> + Send
+    where
+        Self: Sized;
+
+    /// Says where the token would come from in this environment, for diagnosis. No secrets.
+    fn describe(&self, _environment: &Environment) -> String {
+        "a custom provider".to_owned()
+    }
+
+    /// Time to add to the default deadline, for a source that is slow by design.
+    /// A deadline that the user sets is never extended.
+    fn extra_time(&self) -> Duration {
+        Duration::ZERO
+    }
+}
+
+/// Lets `dyn ExternalIdp` be called although its method is `async`. Nothing outside can name it.
+#[doc(hidden)]
+#[allow(unreachable_pub)]
+pub trait Erased {
+    fn subject_token_boxed<'a>(
+        &'a self,
+        request: &'a SubjectRequest,
+    ) -> BoxFuture<'a, Result<SubjectToken, ProviderError>>;
+}
+
+impl<T: ExternalIdp> Erased for T {
+    fn subject_token_boxed<'a>(
+        &'a self,
+        request: &'a SubjectRequest,
+    ) -> BoxFuture<'a, Result<SubjectToken, ProviderError>> {
+        Box::pin(self.subject_token(request))
+    }
+}
+
+impl<F, Fut> ExternalIdp for F
+where
+    F: Fn(SubjectRequest) -> Fut + Send + Sync + 'static,
+    Fut: Future<Output = Result<SubjectToken, ProviderError>> + Send,
+{
+    fn subject_token(
+        &self,
+        request: &SubjectRequest,
+    ) -> impl Future<Output = Result<SubjectToken, ProviderError>> + Send {
+        self(request.clone())
+    }
+}
+
+macro_rules! through_pointer {
+    ($($header:tt)*) => {
+        $($header)* {
+            async fn subject_token(&self, request: &SubjectRequest) -> Result<SubjectToken, ProviderError> {
+                (**self).subject_token_boxed(request).await
+            }
+
+            fn describe(&self, environment: &Environment) -> String {
+                (**self).describe(environment)
+            }
+
+            fn extra_time(&self) -> Duration {
+                (**self).extra_time()
+            }
+        }
+    };
+}
+
+through_pointer!(impl<T: ExternalIdp + ?Sized> ExternalIdp for Arc<T>);
+through_pointer!(impl ExternalIdp for Box<dyn ExternalIdp>);

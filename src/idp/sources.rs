@@ -1,0 +1,175 @@
+//! The providers that a credential file's `credential_source` can name.
+
+use std::{fmt, sync::Arc};
+
+use super::{contract::ExternalIdp, token::TokenType};
+use crate::{
+    error::{Error, Result},
+    input::json::JsonObject,
+};
+
+type Reader = dyn Fn(&JsonObject, TokenType) -> Result<Arc<dyn ExternalIdp>> + Send + Sync;
+
+/// The providers that a credential file can name, for [`Builder::sources`](crate::Builder::sources).
+/// The default is the built-in ones.
+///
+/// ```
+/// use gcp_wif::{JsonObject, Sources, providers::Oidc};
+///
+/// // "credential_source": {"badge": {"reader": "/run/badge"}}
+/// let ours = Sources::default()
+///     .with("badge", |settings: &JsonObject| Ok(Oidc::from_file(settings.required_text("reader")?)));
+///
+/// let for_a_strangers_file = Sources::default().only(["file", "url"]);
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Sources(pub(crate) Vec<Source>);
+
+/// One name in `credential_source`, and how its settings become a provider.
+#[derive(Clone)]
+#[must_use]
+pub struct Source {
+    name: String,
+    read: Arc<Reader>,
+    /// Empty if it can give any.
+    token_types: Vec<TokenType>,
+    other_fields: Vec<String>,
+    is_offline: bool,
+    is_allowed: bool,
+}
+
+/// A provider, with what its credential file says of it.
+#[derive(Clone)]
+pub(crate) struct Provider {
+    pub(crate) idp: Arc<dyn ExternalIdp>,
+    pub(crate) declared_type: Option<TokenType>,
+    pub(crate) is_offline: bool,
+}
+
+impl Sources {
+    /// Adds a source, in place of any of that name. `read` gets the object under the name.
+    pub fn with<P: ExternalIdp>(
+        self,
+        name: &str,
+        read: impl Fn(&JsonObject) -> Result<P> + Send + Sync + 'static,
+    ) -> Self {
+        self.with_source(Source::new(name, read))
+    }
+
+    /// As [`with`](Self::with), for a source with more to say of itself.
+    pub fn with_source(mut self, source: Source) -> Self {
+        self.0.retain(|known| known.name != source.name);
+        self.0.push(source);
+        self
+    }
+
+    /// Refuses a file that names any other source than these. That of AWS is `environment_id`.
+    pub fn only(mut self, names: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        let names: Vec<_> = names.into_iter().collect();
+        // The others stay known, or the `url` of an AWS file would pass for a source of its own.
+        for source in &mut self.0 {
+            source.is_allowed &= names.iter().any(|name| name.as_ref() == source.name);
+        }
+        self
+    }
+
+    pub(crate) fn read(&self, fields: &JsonObject, token_type: TokenType) -> Result<Provider> {
+        let source = self.named_in(fields)?;
+        if !source.is_allowed {
+            let error = fields.invalid(&source.name, "is a source that this program does not allow");
+            return Err(self.with_choices(error));
+        }
+        source.check(fields, token_type)?;
+        Ok(Provider {
+            idp: (source.read)(fields, token_type)?,
+            declared_type: Some(token_type),
+            is_offline: source.is_offline,
+        })
+    }
+
+    fn named_in(&self, fields: &JsonObject) -> Result<&Source> {
+        let present = || self.0.iter().filter(|source| fields.has(&source.name));
+        let is_a_setting = |name: &String| present().any(|source| source.other_fields.contains(name));
+        let names = present().map(|source| &source.name).filter(|name| !is_a_setting(name));
+        let name = fields.at_most_one_of(&names.map(String::as_str).collect::<Vec<_>>())?;
+        present().find(|source| Some(source.name.as_str()) == name).ok_or_else(|| {
+            let found: Vec<_> = fields.names().take(10).collect();
+            let mut error = Error::new("`credential_source` names no source");
+            if !found.is_empty() {
+                error = error.with_evidence(format_args!("it has `{}`", found.join("`, `")));
+            }
+            self.with_choices(error)
+        })
+    }
+
+    fn with_choices(&self, error: Error) -> Error {
+        let allowed = self.0.iter().filter(|source| source.is_allowed);
+        let names: Vec<_> = allowed.map(|source| source.name.as_str()).collect();
+        if names.is_empty() {
+            return error;
+        }
+        error.with_fix(format_args!("give it one of {}", names.join(", ")))
+    }
+}
+
+impl Source {
+    /// A source whose settings are the object under its name: `"badge": {"reader": "..."}`.
+    pub fn new<P: ExternalIdp>(
+        name: &str,
+        read: impl Fn(&JsonObject) -> Result<P> + Send + Sync + 'static,
+    ) -> Self {
+        let field = name.to_owned();
+        Self::inline(name, move |fields, _| read(&fields.required_object(&field)?))
+    }
+
+    /// A source whose settings stand beside its name, as `"format"` does beside `"file"`. `read` gets
+    /// all of `credential_source`, and the file's `subject_token_type`.
+    pub fn inline<P: ExternalIdp>(
+        name: &str,
+        read: impl Fn(&JsonObject, TokenType) -> Result<P> + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            name: name.to_owned(),
+            read: Arc::new(move |fields, token_type| Ok(Arc::new(read(fields, token_type)?))),
+            token_types: Vec::new(),
+            other_fields: Vec::new(),
+            is_offline: false,
+            is_allowed: true,
+        }
+    }
+
+    /// Refuses a file with another `subject_token_type` than these. The three JWT types count as one.
+    pub fn gives(mut self, token_types: impl IntoIterator<Item = TokenType>) -> Self {
+        self.token_types = token_types.into_iter().collect();
+        self
+    }
+
+    /// Says that the provider needs no network and runs no program, so that an offline diagnosis may ask it.
+    pub fn offline(mut self) -> Self {
+        self.is_offline = true;
+        self
+    }
+
+    /// Claims a field beside the name that would otherwise name another source, as AWS does `url`.
+    pub fn also_reads(mut self, field: &str) -> Self {
+        self.other_fields.push(field.to_owned());
+        self
+    }
+
+    fn check(&self, fields: &JsonObject, declared: TokenType) -> Result<()> {
+        let fits = |given: &TokenType| *given == declared || (given.is_jwt() && declared.is_jwt());
+        match self.token_types.first() {
+            Some(usual) if !self.token_types.iter().any(fits) => Err(fields
+                .invalid(&self.name, format_args!("cannot give the `subject_token_type` {declared}"))
+                .with_fix(format_args!("set `subject_token_type` to {}", usual.urn()))),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Source").field("name", &self.name).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,43 @@
+use url::Url;
+
+use crate::environment::Environment;
+
+/// The hosts that the user lets tokens go to, though they are not Google's. A credential file cannot
+/// add to them.
+///
+/// ```
+/// use gcp_wif::{AllowedHosts, Environment};
+///
+/// let hosts = AllowedHosts::new(&Environment::empty(), ["sts.example:8443"]);
+/// assert!(hosts.contains(&"https://sts.example:8443/v1/token".parse()?));
+/// assert!(!hosts.contains(&"https://sts.example/v1/token".parse()?));
+/// # Ok::<(), gcp_wif::url::ParseError>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct AllowedHosts(Vec<String>);
+
+impl AllowedHosts {
+    /// Those in `WIF_ALLOW_HOSTS`, and `more`. Each is `HOST`, for any port, or `HOST:PORT`.
+    pub fn new(environment: &Environment, more: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        let listed = environment.get("WIF_ALLOW_HOSTS").unwrap_or_default();
+        let more = more.into_iter().map(|name| bare_name(name.as_ref()));
+        let names = more.chain(listed.split([',', ' ']).map(bare_name));
+        Self(names.filter(|name| !name.is_empty()).collect())
+    }
+
+    /// Whether the URL's host and port are among them. Its scheme is not judged.
+    pub fn contains(&self, url: &Url) -> bool {
+        let (Some(host), Some(port)) = (url.host_str(), url.port_or_known_default()) else { return false };
+        self.0.iter().any(|name| name == host || *name == format!("{host}:{port}"))
+    }
+
+    /// Their names, in lower case.
+    pub fn names(&self) -> &[String] {
+        &self.0
+    }
+}
+
+/// A host or domain, from the URL that people tend to give for one.
+pub(crate) fn bare_name(text: &str) -> String {
+    text.trim().trim_start_matches("https://").trim_end_matches('/').to_ascii_lowercase()
+}

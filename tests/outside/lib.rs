@@ -1,0 +1,16 @@
+//! Compiles the built-in providers and the command outside the crate, which fails if they use anything
+//! private.
+#![allow(
+    clippy::enum_variant_names,
+    dead_code,
+    unreachable_pub,
+    unused_imports,
+    unfulfilled_lint_expectations
+)]
+
+use gcp_wif::*;
+
+#[path = "../../src/cli/mod.rs"]
+mod cli;
+#[path = "../../providers/mod.rs"]
+mod providers;
