@@ -20,13 +20,18 @@ const PATH: &str = "/computeMetadata/v1/instance/service-accounts/default/token"
 const ROUNDS: usize = 5;
 
 fn main() -> Result {
-    let cloud = Emulator::builder().token_lifetime(Duration::from_secs(5)).start()?;
+    let cloud = Emulator::builder()
+        .token_lifetime(Duration::from_secs(5))
+        .start()?;
     let folder = tempfile::tempdir()?;
     let file = folder.path().join("credentials.json");
     fs::write(
         &file,
         cloud
-            .external_account(TokenType::Jwt, json!({"url": format!("{}/issuer/oidc", cloud.url())}))
+            .external_account(
+                TokenType::Jwt,
+                json!({"url": format!("{}/issuer/oidc", cloud.url())}),
+            )
             .to_string(),
     )?;
     let mut wif = Command::new(env!("CARGO_BIN_EXE_wif"))
@@ -72,14 +77,17 @@ fn compare(ours: &str) -> Result {
 
 /// Serves a fixed copy of our reply on one thread, as `wif serve` has.
 fn bare_axum(ours: &str) -> Result<String> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let request = reqwest::Client::builder()
         .no_proxy()
         .build()?
         .get(format!("http://{ours}{PATH}"))
         .header("metadata-flavor", "Google");
-    let body: &'static str =
-        runtime.block_on(async { request.send().await?.error_for_status()?.text().await })?.leak();
+    let body: &'static str = runtime
+        .block_on(async { request.send().await?.error_for_status()?.text().await })?
+        .leak();
     let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))?;
     let address = listener.local_addr()?.to_string();
     let router = axum::Router::new().route(PATH, axum::routing::get(move || async move { body }));
@@ -89,9 +97,20 @@ fn bare_axum(ours: &str) -> Result<String> {
 
 fn rate(address: &str) -> Result<f64> {
     let output = Command::new("wrk")
-        .args(["-t1", "-c64", "-d6s", "-H", "Metadata-Flavor: Google", &format!("http://{address}{PATH}")])
+        .args([
+            "-t1",
+            "-c64",
+            "-d6s",
+            "-H",
+            "Metadata-Flavor: Google",
+            &format!("http://{address}{PATH}"),
+        ])
         .output();
-    let report = String::from_utf8(output.map_err(|cause| format!("cannot run wrk: {cause}"))?.stdout)?;
+    let report = String::from_utf8(
+        output
+            .map_err(|cause| format!("cannot run wrk: {cause}"))?
+            .stdout,
+    )?;
     if report.contains("Non-2xx") || report.contains("Socket errors") {
         return Err(format!("requests failed:\n{report}").into());
     }

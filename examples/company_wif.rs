@@ -2,7 +2,9 @@
 //!
 //! `"credential_source": {"badge": {"reader": "https://badges.example/token"}}`
 
-use gcp_wif::{ExternalIdp, HttpRequest, JsonObject, ProviderError, Sources, SubjectRequest, SubjectToken};
+use gcp_wif::{
+    ExternalIdp, HttpRequest, JsonObject, ProviderError, Sources, SubjectRequest, SubjectToken,
+};
 
 struct Badge(HttpRequest);
 

@@ -1,6 +1,8 @@
 //! A provider of your own, run against the emulator: `cargo run --example custom_provider`.
 
-use gcp_wif::{ExternalIdp, HttpRequest, ProviderError, SubjectRequest, SubjectToken, emulator::Emulator};
+use gcp_wif::{
+    ExternalIdp, HttpRequest, ProviderError, SubjectRequest, SubjectToken, emulator::Emulator,
+};
 
 /// Stands for your issuer: it answers a GET with a JWT.
 struct InHouse {
@@ -17,9 +19,19 @@ impl ExternalIdp for InHouse {
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let cloud = Emulator::start()?;
-    let idp = InHouse { url: format!("{}/issuer/oidc", cloud.url()) };
-    let credentials = cloud.credentials(idp).service_account(Emulator::SERVICE_ACCOUNT).build()?;
+    let idp = InHouse {
+        url: format!("{}/issuer/oidc", cloud.url()),
+    };
+    let credentials = cloud
+        .credentials(idp)
+        .service_account(Emulator::SERVICE_ACCOUNT)
+        .build()?;
     let token = credentials.access_token().await?;
-    println!("{:#?}", cloud.inspect(token.expose()).ok_or("the token was refused")?);
+    println!(
+        "{:#?}",
+        cloud
+            .inspect(token.expose())
+            .ok_or("the token was refused")?
+    );
     Ok(())
 }

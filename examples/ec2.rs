@@ -14,11 +14,16 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         }
         [] => {
             cloud = Emulator::start()?;
-            cloud.credentials(Aws::default()).service_account(Emulator::SERVICE_ACCOUNT)
+            cloud
+                .credentials(Aws::default())
+                .service_account(Emulator::SERVICE_ACCOUNT)
         }
         _ => return Err("pass PROVIDER_NAME SERVICE_ACCOUNT, or nothing".into()),
     };
     let token = builder.build()?.access_token().await?;
-    println!("got a token for the next {} s", token.expires_in().as_secs());
+    println!(
+        "got a token for the next {} s",
+        token.expires_in().as_secs()
+    );
     Ok(())
 }

@@ -8,8 +8,10 @@ use google_cloud_auth::credentials::CacheableResource;
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     // In your program: `Credentials::discover()?`.
     let cloud = Emulator::start()?;
-    let credentials =
-        cloud.credentials(Azure::default()).service_account(Emulator::SERVICE_ACCOUNT).build()?;
+    let credentials = cloud
+        .credentials(Azure::default())
+        .service_account(Emulator::SERVICE_ACCOUNT)
+        .build()?;
 
     // Pass this to any client, as in `Storage::builder().with_credentials(for_sdk)`.
     let for_sdk = adapters::google_cloud_auth(credentials, TokenRequest::access_token());

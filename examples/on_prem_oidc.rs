@@ -17,11 +17,16 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
             cloud = Emulator::start()?;
             stand_in = tempfile::NamedTempFile::new()?;
             std::fs::write(&stand_in, cloud.oidc_token("batch"))?;
-            cloud.credentials(Oidc::from_file(stand_in.path())).service_account(Emulator::SERVICE_ACCOUNT)
+            cloud
+                .credentials(Oidc::from_file(stand_in.path()))
+                .service_account(Emulator::SERVICE_ACCOUNT)
         }
         _ => return Err("pass PROVIDER_NAME SERVICE_ACCOUNT TOKEN_FILE, or nothing".into()),
     };
     let token = builder.build()?.access_token().await?;
-    println!("got a token for the next {} s", token.expires_in().as_secs());
+    println!(
+        "got a token for the next {} s",
+        token.expires_in().as_secs()
+    );
     Ok(())
 }

@@ -68,7 +68,9 @@ fn needs_feature(what: &str, feature: &str) -> Error {
 
 /// A variable that the host is meant to have set.
 fn required(environment: &Environment, name: &str) -> Result<String> {
-    environment.get(name).ok_or_else(|| Error::new(format_args!("the variable {name} is not set")))
+    environment
+        .get(name)
+        .ok_or_else(|| Error::new(format_args!("the variable {name} is not set")))
 }
 
 /// A token without the white space that files and shells put around it.

@@ -10,21 +10,30 @@ const TEXTUAL: [TokenType; 3] = [TokenType::Jwt, TokenType::Saml2, TokenType::Aw
 
 pub(super) fn file() -> Source {
     let read = |fields: &JsonObject, token_type| {
-        provider(formatted(TokenSource::file(fields.required_text("file")?), fields)?, token_type)
+        provider(
+            formatted(TokenSource::file(fields.required_text("file")?), fields)?,
+            token_type,
+        )
     };
     Source::inline("file", read).gives(TEXTUAL).offline()
 }
 
 pub(super) fn env() -> Source {
     let read = |fields: &JsonObject, token_type| {
-        provider(formatted(TokenSource::env(fields.required_text("env")?), fields)?, token_type)
+        provider(
+            formatted(TokenSource::env(fields.required_text("env")?), fields)?,
+            token_type,
+        )
     };
     Source::inline("env", read).gives(TEXTUAL).offline()
 }
 
 pub(super) fn executable() -> Source {
     let read = |fields: &JsonObject, token_type| {
-        provider(Executable::from_settings(&fields.required_object("executable")?)?.into(), token_type)
+        provider(
+            Executable::from_settings(&fields.required_object("executable")?)?.into(),
+            token_type,
+        )
     };
     Source::inline("executable", read).gives(TEXTUAL)
 }
@@ -32,7 +41,8 @@ pub(super) fn executable() -> Source {
 pub(super) fn url() -> Source {
     let read = |fields: &JsonObject, token_type: TokenType| {
         let request = request(fields)?;
-        let asks_azure = request.url().path().trim_end_matches('/') == "/metadata/identity/oauth2/token";
+        let asks_azure =
+            request.url().path().trim_end_matches('/') == "/metadata/identity/oauth2/token";
         if asks_azure && token_type.is_jwt() {
             return Ok(Box::new(Azure::from_imds_request(request)) as Box<dyn ExternalIdp>);
         }
@@ -53,10 +63,18 @@ fn provider(source: TokenSource, token_type: TokenType) -> Result<Box<dyn Extern
 
 fn formatted(token: TokenSource, fields: &JsonObject) -> Result<TokenSource> {
     const FIELD: &str = "subject_token_field_name";
-    let Some(format) = fields.object("format")? else { return Ok(token) };
-    match format.text("type")?.map(|kind| kind.to_ascii_lowercase()).as_deref() {
+    let Some(format) = fields.object("format")? else {
+        return Ok(token);
+    };
+    match format
+        .text("type")?
+        .map(|kind| kind.to_ascii_lowercase())
+        .as_deref()
+    {
         Some("json") => Ok(token.json_field(format.required_text(FIELD)?)),
-        None if format.has(FIELD) => Err(format.invalid("type", "is missing").with_fix("set it to json")),
+        None if format.has(FIELD) => Err(format
+            .invalid("type", "is missing")
+            .with_fix("set it to json")),
         None | Some("text") => Ok(token),
         Some(_) => Err(format.invalid("type", "must be text or json")),
     }
@@ -64,7 +82,9 @@ fn formatted(token: TokenSource, fields: &JsonObject) -> Result<TokenSource> {
 
 fn request(fields: &JsonObject) -> Result<HttpRequest> {
     let mut request = fields.required("url", HttpRequest::get)?;
-    let Some(headers) = fields.object("headers")? else { return Ok(request) };
+    let Some(headers) = fields.object("headers")? else {
+        return Ok(request);
+    };
     for name in headers.names() {
         let value = headers.secret(name)?;
         let value = value.expose().trim();
@@ -73,7 +93,9 @@ fn request(fields: &JsonObject) -> Result<HttpRequest> {
             request.header(name, value)
         } else {
             let without_scheme = value.rsplit(' ').next().unwrap_or(value);
-            request.conceal(&without_scheme.into()).secret_header(name, &value.into())
+            request
+                .conceal(&without_scheme.into())
+                .secret_header(name, &value.into())
         };
         request = added.map_err(|error| error.context("`credential_source.headers`"))?;
     }

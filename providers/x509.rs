@@ -28,17 +28,29 @@ enum Files {
 impl X509 {
     /// Takes the PEM files of the certificate and of its unencrypted key.
     pub fn new(certificate: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
-        Self { files: Files::Given { certificate: certificate.into(), key: key.into() }, trust_chain: None }
+        Self {
+            files: Files::Given {
+                certificate: certificate.into(),
+                key: key.into(),
+            },
+            trust_chain: None,
+        }
     }
 
     /// Takes the two paths from a certificate configuration as gcloud writes it.
     pub fn from_config(path: impl Into<PathBuf>) -> Self {
-        Self { files: Files::Config(Some(path.into())), trust_chain: None }
+        Self {
+            files: Files::Config(Some(path.into())),
+            trust_chain: None,
+        }
     }
 
     /// Uses the configuration that `GOOGLE_API_CERTIFICATE_CONFIG` names, or else gcloud's own.
     pub fn from_default_config() -> Self {
-        Self { files: Files::Config(None), trust_chain: None }
+        Self {
+            files: Files::Config(None),
+            trust_chain: None,
+        }
     }
 
     /// A PEM file of the intermediate certificates, from the leaf's issuer up.
@@ -50,10 +62,13 @@ impl X509 {
     async fn paths(&self, request: &SubjectRequest) -> Result<(PathBuf, PathBuf)> {
         let config = match &self.files {
             Files::Given { certificate, key } => return Ok((certificate.clone(), key.clone())),
-            Files::Config(path) => path.clone().or_else(|| default_config(request.environment())),
+            Files::Config(path) => path
+                .clone()
+                .or_else(|| default_config(request.environment())),
         };
         let config = config.ok_or_else(|| {
-            Error::new("there is no certificate configuration").with_fix("set GOOGLE_API_CERTIFICATE_CONFIG")
+            Error::new("there is no certificate configuration")
+                .with_fix("set GOOGLE_API_CERTIFICATE_CONFIG")
         })?;
         let parse = |text: &str| {
             let workload = JsonObject::parse(text)?
@@ -61,8 +76,13 @@ impl X509 {
                 .map(|configs| configs.object("workload"))
                 .transpose()?
                 .flatten();
-            let workload = workload.ok_or_else(|| Error::new("`cert_configs.workload` is missing"))?;
-            let path = |name| workload.secret(name).map(|path| PathBuf::from(path.expose().trim()));
+            let workload =
+                workload.ok_or_else(|| Error::new("`cert_configs.workload` is missing"))?;
+            let path = |name| {
+                workload
+                    .secret(name)
+                    .map(|path| PathBuf::from(path.expose().trim()))
+            };
             Ok((path("cert_path")?, path("key_path")?))
         };
         parse(request.read_filled_file(&config).await?.expose())
@@ -71,22 +91,42 @@ impl X509 {
 
     async fn fetch(&self, request: &SubjectRequest) -> Result<SubjectToken> {
         let (certificate_path, key_path) = self.paths(request).await?;
-        let mut chain = request.read_filled_file(&certificate_path).await?.expose().to_owned();
+        let mut chain = request
+            .read_filled_file(&certificate_path)
+            .await?
+            .expose()
+            .to_owned();
         if let Some(path) = &self.trust_chain {
             let intermediates = request.read_filled_file(path).await?;
-            if !intermediates.expose().contains("-----BEGIN CERTIFICATE-----") {
-                return Err(Error::new(format_args!("{} holds no PEM certificate", path.display())));
+            if !intermediates
+                .expose()
+                .contains("-----BEGIN CERTIFICATE-----")
+            {
+                return Err(Error::new(format_args!(
+                    "{} holds no PEM certificate",
+                    path.display()
+                )));
             }
             chain = [&chain, intermediates.expose()].join("\n");
         }
         let chain = crate::Secret::from(chain);
-        let certificate =
-            ClientCertificate::from_pem(chain.expose(), &request.read_filled_file(&key_path).await?);
+        let certificate = ClientCertificate::from_pem(
+            chain.expose(),
+            &request.read_filled_file(&key_path).await?,
+        );
         let certificate = certificate.map_err(|error| {
-            error.context(format_args!("{} with {}", certificate_path.display(), key_path.display()))
+            error.context(format_args!(
+                "{} with {}",
+                certificate_path.display(),
+                key_path.display()
+            ))
         })?;
         let token = serde_json::Value::from_iter(certificate.chain().map(base64)).to_string();
-        let claims = certificate.chain().next().and_then(claims).unwrap_or_default();
+        let claims = certificate
+            .chain()
+            .next()
+            .and_then(claims)
+            .unwrap_or_default();
         let token = SubjectToken::new(TokenType::Mtls, token)
             .with_claims(claims)
             .with_client_certificate(certificate);
@@ -95,12 +135,17 @@ impl X509 {
 }
 
 pub(super) fn source() -> Source {
-    Source::new("certificate", from_settings).gives([TokenType::Mtls]).offline()
+    Source::new("certificate", from_settings)
+        .gives([TokenType::Mtls])
+        .offline()
 }
 
 fn from_settings(settings: &JsonObject) -> Result<X509> {
     const LOCATION: &str = "certificate_config_location";
-    let files = match (settings.boolean("use_default_certificate_config")?, settings.text(LOCATION)?) {
+    let files = match (
+        settings.boolean("use_default_certificate_config")?,
+        settings.text(LOCATION)?,
+    ) {
         (Some(true), None) => Files::Config(None),
         (Some(false) | None, Some(path)) => Files::Config(Some(path.into())),
         _ => {
@@ -108,7 +153,10 @@ fn from_settings(settings: &JsonObject) -> Result<X509> {
             return Err(settings.invalid(LOCATION, problem));
         }
     };
-    Ok(X509 { files, trust_chain: settings.text("trust_chain_path")?.map(PathBuf::from) })
+    Ok(X509 {
+        files,
+        trust_chain: settings.text("trust_chain_path")?.map(PathBuf::from),
+    })
 }
 
 fn default_config(environment: &Environment) -> Option<PathBuf> {
@@ -117,12 +165,19 @@ fn default_config(environment: &Environment) -> Option<PathBuf> {
         .or_else(|| Some(environment.gcloud_folder()?.join("certificate_config.json")))
 }
 
-#[expect(clippy::field_reassign_with_default, reason = "outside the crate, `Claims` has no literal")]
+#[expect(
+    clippy::field_reassign_with_default,
+    reason = "outside the crate, `Claims` has no literal"
+)]
 fn claims(leaf: &[u8]) -> Option<Claims> {
     let (_, leaf) = X509Certificate::from_der(leaf).ok()?;
     let mut claims = Claims::default();
     claims.issuer = Some(leaf.issuer().to_string());
-    claims.subject = leaf.subject().iter_common_name().find_map(|name| name.as_str().ok()).map(str::to_owned);
+    claims.subject = leaf
+        .subject()
+        .iter_common_name()
+        .find_map(|name| name.as_str().ok())
+        .map(str::to_owned);
     claims.issued_at = from_epoch(leaf.validity().not_before.timestamp());
     claims.expires_at = from_epoch(leaf.validity().not_after.timestamp());
     Some(claims)
@@ -135,7 +190,9 @@ impl ExternalIdp for X509 {
 
     fn describe(&self, environment: &Environment) -> String {
         match &self.files {
-            Files::Given { certificate, .. } => format!("the X.509 certificate {}", certificate.display()),
+            Files::Given { certificate, .. } => {
+                format!("the X.509 certificate {}", certificate.display())
+            }
             Files::Config(path) => match path.clone().or_else(|| default_config(environment)) {
                 Some(config) => format!("the X.509 certificate that {} names", config.display()),
                 None => "an X.509 certificate".to_owned(),

@@ -24,11 +24,15 @@ pub struct BlockingCredentials {
 impl Credentials {
     /// A handle on the same identity and cache whose methods block. Fails if no thread can start.
     pub fn blocking(&self) -> Result<BlockingCredentials> {
-        let failed = |cause| Error::config(format_args!("cannot start the background thread: {cause}"));
+        let failed =
+            |cause| Error::config(format_args!("cannot start the background thread: {cause}"));
         let (stop, stopped) = oneshot::channel();
         let (sender, receiver) = std::sync::mpsc::channel();
         // Built on its own thread, because a runtime must not be dropped inside another.
-        let run = move || match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+        let run = move || match tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+        {
             Ok(runtime) => {
                 sender.send(Ok(runtime.handle().clone())).ok();
                 runtime.block_on(stopped).ok();
@@ -36,9 +40,20 @@ impl Credentials {
             }
             Err(cause) => drop(sender.send(Err(cause))),
         };
-        std::thread::Builder::new().name("gcp-wif".to_owned()).spawn(run).map_err(failed)?;
-        let runtime = receiver.recv().map_err(std::io::Error::other).flatten().map_err(failed)?;
-        Ok(BlockingCredentials { credentials: self.clone(), runtime, _stop: stop.into() })
+        std::thread::Builder::new()
+            .name("gcp-wif".to_owned())
+            .spawn(run)
+            .map_err(failed)?;
+        let runtime = receiver
+            .recv()
+            .map_err(std::io::Error::other)
+            .flatten()
+            .map_err(failed)?;
+        Ok(BlockingCredentials {
+            credentials: self.clone(),
+            runtime,
+            _stop: stop.into(),
+        })
     }
 }
 
@@ -79,15 +94,23 @@ impl BlockingCredentials {
     }
 
     /// Waits on a channel, since `block_on` would panic on a thread that runs async code.
-    fn wait<T: Send + 'static>(&self, work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
+    fn wait<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
         let (sender, receiver) = std::sync::mpsc::channel();
-        self.runtime.spawn(async move { sender.send(work.await).ok() });
-        receiver.recv().map_err(|_| Error::new("the provider or the transport panicked"))?
+        self.runtime
+            .spawn(async move { sender.send(work.await).ok() });
+        receiver
+            .recv()
+            .map_err(|_| Error::new("the provider or the transport panicked"))?
     }
 }
 
 impl fmt::Debug for BlockingCredentials {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("BlockingCredentials").field(&self.credentials).finish()
+        f.debug_tuple("BlockingCredentials")
+            .field(&self.credentials)
+            .finish()
     }
 }

@@ -14,8 +14,11 @@ pub struct Environment(Option<Arc<HashMap<OsString, OsString>>>);
 
 impl Environment {
     /// The variables that name the project, the strongest first.
-    pub const PROJECT_VARIABLES: [&str; 3] =
-        ["GOOGLE_CLOUD_PROJECT", "GCLOUD_PROJECT", "CLOUDSDK_CORE_PROJECT"];
+    pub const PROJECT_VARIABLES: [&str; 3] = [
+        "GOOGLE_CLOUD_PROJECT",
+        "GCLOUD_PROJECT",
+        "CLOUDSDK_CORE_PROJECT",
+    ];
 
     /// The process's variables, read at each use.
     pub fn process() -> Self {
@@ -30,13 +33,20 @@ impl Environment {
     /// A copy with one variable set.
     #[must_use]
     pub fn with(&self, name: impl Into<OsString>, value: impl Into<OsString>) -> Self {
-        self.vars().into_iter().chain([(name.into(), value.into())]).collect()
+        self.vars()
+            .into_iter()
+            .chain([(name.into(), value.into())])
+            .collect()
     }
 
     /// A variable's text. Bytes that are not Unicode are replaced rather than read as "unset",
     /// which could select another identity.
     pub fn get(&self, name: &str) -> Option<String> {
-        Some(self.raw(name)?.into_string().unwrap_or_else(|raw| raw.to_string_lossy().into_owned()))
+        Some(
+            self.raw(name)?
+                .into_string()
+                .unwrap_or_else(|raw| raw.to_string_lossy().into_owned()),
+        )
     }
 
     /// A variable that names a file or folder.
@@ -47,15 +57,23 @@ impl Environment {
     /// Every variable, to hand to a child process.
     pub fn vars(&self) -> Vec<(OsString, OsString)> {
         match &self.0 {
-            Some(fixed) => fixed.iter().map(|(name, value)| (name.clone(), value.clone())).collect(),
+            Some(fixed) => fixed
+                .iter()
+                .map(|(name, value)| (name.clone(), value.clone()))
+                .collect(),
             None => std::env::vars_os().collect(),
         }
     }
 
     /// Where gcloud keeps its application default credentials and certificate configuration.
     pub fn gcloud_folder(&self) -> Option<PathBuf> {
-        let (base, below) = if cfg!(windows) { ("APPDATA", "gcloud") } else { ("HOME", ".config/gcloud") };
-        self.path("CLOUDSDK_CONFIG").or_else(|| Some(self.path(base)?.join(below)))
+        let (base, below) = if cfg!(windows) {
+            ("APPDATA", "gcloud")
+        } else {
+            ("HOME", ".config/gcloud")
+        };
+        self.path("CLOUDSDK_CONFIG")
+            .or_else(|| Some(self.path(base)?.join(below)))
     }
 
     fn raw(&self, name: &str) -> Option<OsString> {
@@ -69,7 +87,11 @@ impl Environment {
 
 impl<K: Into<OsString>, V: Into<OsString>> FromIterator<(K, V)> for Environment {
     fn from_iter<I: IntoIterator<Item = (K, V)>>(vars: I) -> Self {
-        Self(Some(Arc::new(vars.into_iter().map(|(name, value)| (name.into(), value.into())).collect())))
+        Self(Some(Arc::new(
+            vars.into_iter()
+                .map(|(name, value)| (name.into(), value.into()))
+                .collect(),
+        )))
     }
 }
 

@@ -86,7 +86,11 @@ impl Error {
     /// Says where or in what the failure happened, in front of the message.
     #[must_use]
     pub fn context(mut self, context: impl fmt::Display) -> Self {
-        self.0.message = format!("{}: {}", printable(&scrub(&context.to_string(), &[])), self.0.message);
+        self.0.message = format!(
+            "{}: {}",
+            printable(&scrub(&context.to_string(), &[])),
+            self.0.message
+        );
         self
     }
 
@@ -154,7 +158,10 @@ impl Error {
             .flatten()
             .map(|part| format!(": {part}"))
             .collect::<String>();
-        let mut error = Self::new(format_args!("{server} answered {}{said}", refusal.status.as_u16()));
+        let mut error = Self::new(format_args!(
+            "{server} answered {}{said}",
+            refusal.status.as_u16()
+        ));
         error.0.refusal = Some(refusal);
         error
     }
@@ -193,7 +200,13 @@ impl Error {
 fn advice(evidence: &[String], fix: &[String]) -> String {
     let labels = iter::once("fix:").chain(iter::repeat("    "));
     let facts = evidence.iter().map(|fact| format!("\n  - {fact}"));
-    facts.chain(labels.zip(fix).map(|(label, line)| format!("\n  {label} {line}"))).collect()
+    facts
+        .chain(
+            labels
+                .zip(fix)
+                .map(|(label, line)| format!("\n  {label} {line}")),
+        )
+        .collect()
 }
 
 impl fmt::Debug for Error {

@@ -112,8 +112,8 @@ pub use idp::{
 };
 pub use input::{json::JsonObject, limit::SIZE_LIMIT};
 pub use net::{
-    allowed::AllowedHosts, certificate::ClientCertificate, request::HttpRequest, response::HttpResponse,
-    retry::Retry, transport::Transport,
+    allowed::AllowedHosts, certificate::ClientCertificate, request::HttpRequest,
+    response::HttpResponse, retry::Retry, transport::Transport,
 };
 pub use process::{child::OwnedChild, output::ProgramOutput};
 pub use provider_name::ProviderName;

@@ -26,7 +26,10 @@ pub(crate) async fn run<T: Send + 'static>(
     resource: &str,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T> {
-    let turn = (turns_at(resource).acquire_owned().await, THREADS.acquire().await);
+    let turn = (
+        turns_at(resource).acquire_owned().await,
+        THREADS.acquire().await,
+    );
     let (sender, outcome) = oneshot::channel();
     spawn(move || {
         sender.send(work()).ok();
@@ -41,8 +44,10 @@ pub(crate) fn run_within<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<Option<T>> {
     let turn = THREADS.try_acquire().map_err(|_| {
-        Error::new(format_args!("{MOST_THREADS} earlier reads have not ended, as on a mount that hangs"))
-            .with_persistence(Persistence::Retried)
+        Error::new(format_args!(
+            "{MOST_THREADS} earlier reads have not ended, as on a mount that hangs"
+        ))
+        .with_persistence(Persistence::Retried)
     })?;
     let (sender, outcome) = mpsc::channel();
     spawn(move || {
@@ -68,9 +73,12 @@ fn turns_at(resource: &str) -> Arc<Semaphore> {
 }
 
 fn spawn(work: impl FnOnce() + Send + 'static) -> Result<()> {
-    let started = std::thread::Builder::new().name("gcp-wif-io".to_owned()).spawn(work);
+    let started = std::thread::Builder::new()
+        .name("gcp-wif-io".to_owned())
+        .spawn(work);
     started.map(drop).map_err(|cause| {
-        Error::new(format_args!("cannot start a thread: {cause}")).with_persistence(Persistence::Transient)
+        Error::new(format_args!("cannot start a thread: {cause}"))
+            .with_persistence(Persistence::Transient)
     })
 }
 

@@ -42,7 +42,9 @@ impl ProviderName {
     /// A provider in a workforce pool.
     pub fn workforce(pool: &str, provider: &str) -> Result<Self> {
         check_ids(pool, provider)?;
-        Ok(Self(format!("//iam.googleapis.com/locations/global/workforcePools/{pool}/providers/{provider}")))
+        Ok(Self(format!(
+            "//iam.googleapis.com/locations/global/workforcePools/{pool}/providers/{provider}"
+        )))
     }
 
     /// The name as STS takes it.
@@ -58,7 +60,10 @@ impl ProviderName {
     /// Tidies a pasted name and judges nothing: STS also knows forms that we do not.
     pub(crate) fn unchecked(text: &str) -> Self {
         let text = text.trim().trim_end_matches('/');
-        let name = text.strip_prefix("https:").unwrap_or(text).trim_start_matches('/');
+        let name = text
+            .strip_prefix("https:")
+            .unwrap_or(text)
+            .trim_start_matches('/');
         Self(if name.starts_with("iam.") {
             format!("//{name}")
         } else if name.starts_with("projects/") || name.starts_with("locations/") {
@@ -74,16 +79,28 @@ impl ProviderName {
             return Ok(());
         }
         let Some(parts) = self.parts() else {
-            return Err(Error::config(format_args!("`{self}` is not a provider's full name"))
-                .with_fix(format_args!("write it as {FORM}")));
+            return Err(
+                Error::config(format_args!("`{self}` is not a provider's full name"))
+                    .with_fix(format_args!("write it as {FORM}")),
+            );
         };
-        if let Some(id) = parts.project.filter(|project| project.parse::<u64>().is_err()) {
-            let describe =
-                shell_command(&["gcloud", "projects", "describe", id, "--format=value(projectNumber)"]);
+        if let Some(id) = parts
+            .project
+            .filter(|project| project.parse::<u64>().is_err())
+        {
+            let describe = shell_command(&[
+                "gcloud",
+                "projects",
+                "describe",
+                id,
+                "--format=value(projectNumber)",
+            ]);
             return Err(Error::config(format_args!(
                 "the provider's name has the project id `{id}` where the project number belongs"
             ))
-            .with_fix(format_args!("put in the number that this prints: {describe}")));
+            .with_fix(format_args!(
+                "put in the number that this prints: {describe}"
+            )));
         }
         check_ids(parts.pool, parts.provider)
     }
@@ -102,32 +119,55 @@ impl ProviderName {
         if let Some(pool) = self.fleet_pool() {
             return pool.to_owned();
         }
-        if self.0.starts_with("//") { format!("https:{self}") } else { self.0.clone() }
+        if self.0.starts_with("//") {
+            format!("https:{self}")
+        } else {
+            self.0.clone()
+        }
     }
 
     /// How IAM policies name one identity of this pool.
     pub(crate) fn principal(&self, subject: &str) -> String {
         if let Some(pool) = self.fleet_pool() {
-            let account =
-                subject.strip_prefix("system:serviceaccount:").and_then(|name| name.split_once(':'));
+            let account = subject
+                .strip_prefix("system:serviceaccount:")
+                .and_then(|name| name.split_once(':'));
             let (namespace, name) = account.unwrap_or(("NAMESPACE", "KUBERNETES_SERVICE_ACCOUNT"));
             return format!("serviceAccount:{pool}[{namespace}/{name}]");
         }
-        let pool = self.0.rsplit_once("/providers/").map_or(self.as_str(), |(pool, _)| pool);
+        let pool = self
+            .0
+            .rsplit_once("/providers/")
+            .map_or(self.as_str(), |(pool, _)| pool);
         format!("principal:{pool}/subject/{subject}")
     }
 
     /// The gcloud command that shows this provider's settings.
     pub(crate) fn describe_command(&self) -> Option<String> {
-        let group =
-            if self.parts()?.project.is_some() { "workload-identity-pools" } else { "workforce-pools" };
+        let group = if self.parts()?.project.is_some() {
+            "workload-identity-pools"
+        } else {
+            "workforce-pools"
+        };
         // The whole name, as gcloud's --project takes no number.
         let (_service, name) = self.0.trim_start_matches('/').split_once('/')?;
-        Some(shell_command(&["gcloud", "iam", group, "providers", "describe", name]))
+        Some(shell_command(&[
+            "gcloud",
+            "iam",
+            group,
+            "providers",
+            "describe",
+            name,
+        ]))
     }
 
     fn parts(&self) -> Option<Parts<'_>> {
-        match self.0.strip_prefix("//iam.")?.split('/').collect::<Vec<_>>()[..] {
+        match self
+            .0
+            .strip_prefix("//iam.")?
+            .split('/')
+            .collect::<Vec<_>>()[..]
+        {
             [
                 _,
                 "projects",
@@ -138,10 +178,24 @@ impl ProviderName {
                 pool,
                 "providers",
                 provider,
-            ] => Some(Parts { project: Some(project), pool, provider }),
-            [_, "locations", _, "workforcePools", pool, "providers", provider] => {
-                Some(Parts { project: None, pool, provider })
-            }
+            ] => Some(Parts {
+                project: Some(project),
+                pool,
+                provider,
+            }),
+            [
+                _,
+                "locations",
+                _,
+                "workforcePools",
+                pool,
+                "providers",
+                provider,
+            ] => Some(Parts {
+                project: None,
+                pool,
+                provider,
+            }),
             _ => None,
         }
     }
@@ -151,8 +205,11 @@ fn check_ids(pool: &str, provider: &str) -> Result<()> {
     let allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || matches!(c, '-' | '.');
     for (what, id) in [("pool", pool), ("provider", provider)] {
         if !id.starts_with(|c: char| c.is_ascii_alphanumeric()) || !id.chars().all(allowed) {
-            return Err(Error::config(format_args!("`{id}` is not a {what} id"))
-                .with_fix("use the id, not the display name: lower-case letters, digits and hyphens"));
+            return Err(
+                Error::config(format_args!("`{id}` is not a {what} id")).with_fix(
+                    "use the id, not the display name: lower-case letters, digits and hyphens",
+                ),
+            );
         }
     }
     Ok(())
@@ -182,15 +239,25 @@ mod tests {
 
     #[test]
     fn a_project_id_is_pointed_out() {
-        let error = FORM.replace("NUMBER", "my-project").parse::<ProviderName>().unwrap_err();
-        assert!(error.message().contains("project id `my-project` where the project number belongs"));
+        let error = FORM
+            .replace("NUMBER", "my-project")
+            .parse::<ProviderName>()
+            .unwrap_err();
+        assert!(
+            error
+                .message()
+                .contains("project id `my-project` where the project number belongs")
+        );
     }
 
     #[test]
     fn a_fleet_audience_is_left_alone() {
         let fleet = "identitynamespace:p.svc.id.goog:https://gkehub.googleapis.com/projects/p/locations/global/memberships/m";
         let name: ProviderName = fleet.parse().unwrap();
-        assert_eq!((name.as_str(), name.token_audience().as_str()), (fleet, "p.svc.id.goog"));
+        assert_eq!(
+            (name.as_str(), name.token_audience().as_str()),
+            (fleet, "p.svc.id.goog")
+        );
     }
 
     proptest! {

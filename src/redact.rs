@@ -36,16 +36,27 @@ pub(crate) fn printable(text: &str) -> String {
 pub(crate) fn scrub(text: &str, secrets: &[Secret]) -> String {
     let text = prefix(text, SEARCHED_BYTES);
     let mut hidden = vec![false; text.len()];
-    let mut hide =
-        |start: usize, len: usize| hidden.iter_mut().skip(start).take(len).for_each(|byte| *byte = true);
+    let mut hide = |start: usize, len: usize| {
+        hidden
+            .iter_mut()
+            .skip(start)
+            .take(len)
+            .for_each(|byte| *byte = true)
+    };
 
     let runs: HashSet<&[u8]> = text.as_bytes().windows(ECHO_BYTES).collect();
     let mut echoed = HashSet::new();
     for secret in secrets.iter().map(Secret::expose) {
         if (1..ECHO_BYTES).contains(&secret.len()) {
-            text.match_indices(secret).for_each(|(start, _)| hide(start, secret.len()));
+            text.match_indices(secret)
+                .for_each(|(start, _)| hide(start, secret.len()));
         }
-        echoed.extend(secret.as_bytes().windows(ECHO_BYTES).filter(|run| runs.contains(run)));
+        echoed.extend(
+            secret
+                .as_bytes()
+                .windows(ECHO_BYTES)
+                .filter(|run| runs.contains(run)),
+        );
     }
     for (start, run) in text.as_bytes().windows(ECHO_BYTES).enumerate() {
         if echoed.contains(run) {
@@ -54,9 +65,14 @@ pub(crate) fn scrub(text: &str, secrets: &[Secret]) -> String {
     }
 
     let mut start = 0;
-    for word in text.as_bytes().split(|b| !b.is_ascii_alphanumeric() && !b"_-+".contains(b)) {
-        let is_labelled =
-            text.as_bytes().get(..start).is_some_and(|before| before.ends_with(PERIMETER_LABEL));
+    for word in text
+        .as_bytes()
+        .split(|b| !b.is_ascii_alphanumeric() && !b"_-+".contains(b))
+    {
+        let is_labelled = text
+            .as_bytes()
+            .get(..start)
+            .is_some_and(|before| before.ends_with(PERIMETER_LABEL));
         if looks_random(word) && !is_labelled {
             hide(start, word.len());
         }
@@ -78,13 +94,18 @@ pub(crate) fn scrub(text: &str, secrets: &[Secret]) -> String {
 
 fn looks_random(word: &[u8]) -> bool {
     word.len() >= RANDOM_WORD_BYTES
-        && [u8::is_ascii_uppercase, u8::is_ascii_lowercase, u8::is_ascii_digit]
-            .iter()
-            .all(|class| word.iter().any(class))
+        && [
+            u8::is_ascii_uppercase,
+            u8::is_ascii_lowercase,
+            u8::is_ascii_digit,
+        ]
+        .iter()
+        .all(|class| word.iter().any(class))
 }
 
 fn prefix(text: &str, bytes: usize) -> &str {
-    text.get(..text.floor_char_boundary(bytes)).unwrap_or_default()
+    text.get(..text.floor_char_boundary(bytes))
+        .unwrap_or_default()
 }
 
 #[cfg(test)]
@@ -105,7 +126,8 @@ mod tests {
 
     #[test]
     fn hides_tokens_that_we_never_sent_but_keeps_resource_names() {
-        let name = "//iam.googleapis.com/projects/123456789012/locations/global/workloadIdentityPools/p";
+        let name =
+            "//iam.googleapis.com/projects/123456789012/locations/global/workloadIdentityPools/p";
         let text = format!("{name} ya29.{}", "aB3".repeat(20));
         assert_eq!(scrub(&text, &[]), format!("{name} ya29.[redacted]"));
     }
@@ -114,13 +136,22 @@ mod tests {
     fn keeps_a_perimeters_identifier_unless_it_echoes_a_secret() {
         let word = "aB3".repeat(18);
         let text = format!("vpcServiceControlsUniqueIdentifier: {word}");
-        assert_eq!(scrub(&format!("{text} {word}"), &[]), format!("{text} [redacted]"));
-        assert_eq!(scrub(&text, &[word.into()]), "vpcServiceControlsUniqueIdentifier: [redacted]");
+        assert_eq!(
+            scrub(&format!("{text} {word}"), &[]),
+            format!("{text} [redacted]")
+        );
+        assert_eq!(
+            scrub(&text, &[word.into()]),
+            "vpcServiceControlsUniqueIdentifier: [redacted]"
+        );
     }
 
     #[test]
     fn spells_out_escapes_and_direction_marks() {
-        assert_eq!(printable("a\x1b[2J\u{9b}\r\u{202e}é"), r"a\u{1b}[2J\u{9b}\r\u{202e}é");
+        assert_eq!(
+            printable("a\x1b[2J\u{9b}\r\u{202e}é"),
+            r"a\u{1b}[2J\u{9b}\r\u{202e}é"
+        );
     }
 
     proptest! {

@@ -9,9 +9,15 @@ use crate::redact::printable;
 /// assert_eq!(gcp_wif::shell_command(&["kinit", "--keytab=a b"]), "kinit --keytab='a b'");
 /// ```
 pub fn shell_command(words: &[&str]) -> String {
-    let quote = |text: &str| shlex::try_quote(&printable(text)).unwrap_or_default().into_owned();
+    let quote = |text: &str| {
+        shlex::try_quote(&printable(text))
+            .unwrap_or_default()
+            .into_owned()
+    };
     let word = |word: &&str| match word.split_once('=') {
-        Some((flag, value)) if flag.starts_with("--") => format!("{}={}", quote(flag), quote(value)),
+        Some((flag, value)) if flag.starts_with("--") => {
+            format!("{}={}", quote(flag), quote(value))
+        }
         _ => quote(word),
     };
     words.iter().map(word).collect::<Vec<_>>().join(" ")

@@ -3,5 +3,9 @@
 use proptest::test_runner::{Config, RngSeed};
 
 pub(crate) fn seeded() -> Config {
-    Config { rng_seed: RngSeed::Fixed(8693), failure_persistence: None, ..Config::default() }
+    Config {
+        rng_seed: RngSeed::Fixed(8693),
+        failure_persistence: None,
+        ..Config::default()
+    }
 }

@@ -33,7 +33,10 @@ pub(crate) enum Time {
 
 impl Time {
     pub(crate) fn replaced(clock: impl Clock) -> Self {
-        Self::Replaced { clock: Arc::new(clock), origin: tokio::time::Instant::now() }
+        Self::Replaced {
+            clock: Arc::new(clock),
+            origin: tokio::time::Instant::now(),
+        }
     }
 
     pub(crate) fn wall(&self) -> SystemTime {
@@ -58,9 +61,10 @@ impl Time {
     pub(crate) fn now(&self) -> Moment {
         match self {
             Self::System => Moment::system(),
-            Self::Replaced { clock, origin } => {
-                Moment { wall: since_epoch(clock.now()), steady: origin.elapsed() }
-            }
+            Self::Replaced { clock, origin } => Moment {
+                wall: since_epoch(clock.now()),
+                steady: origin.elapsed(),
+            },
         }
     }
 }
@@ -82,12 +86,18 @@ impl Moment {
         {
             use rustix::time::{ClockId, clock_gettime};
             let read = |clock| Duration::try_from(clock_gettime(clock));
-            if let (Ok(wall), Ok(steady)) = (read(ClockId::RealtimeCoarse), read(ClockId::MonotonicCoarse)) {
+            if let (Ok(wall), Ok(steady)) = (
+                read(ClockId::RealtimeCoarse),
+                read(ClockId::MonotonicCoarse),
+            ) {
                 return Self { wall, steady };
             }
         }
         static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
-        Self { wall: since_epoch(SystemTime::now()), steady: ORIGIN.elapsed() }
+        Self {
+            wall: since_epoch(SystemTime::now()),
+            steady: ORIGIN.elapsed(),
+        }
     }
 
     #[inline]
@@ -96,15 +106,24 @@ impl Moment {
     }
 
     pub(crate) fn until(self, deadline: Self) -> Duration {
-        deadline.wall.saturating_sub(self.wall).min(deadline.steady.saturating_sub(self.steady))
+        deadline
+            .wall
+            .saturating_sub(self.wall)
+            .min(deadline.steady.saturating_sub(self.steady))
     }
 
     pub(crate) fn plus(self, span: Duration) -> Self {
-        Self { wall: self.wall.saturating_add(span), steady: self.steady.saturating_add(span) }
+        Self {
+            wall: self.wall.saturating_add(span),
+            steady: self.steady.saturating_add(span),
+        }
     }
 
     pub(crate) fn min(self, other: Self) -> Self {
-        Self { wall: self.wall.min(other.wall), steady: self.steady.min(other.steady) }
+        Self {
+            wall: self.wall.min(other.wall),
+            steady: self.steady.min(other.steady),
+        }
     }
 
     pub(crate) fn wall(self) -> SystemTime {
@@ -129,7 +148,10 @@ pub(crate) fn parse_rfc3339(text: &str) -> Option<SystemTime> {
     // The fraction may have any number of digits, more than jiff takes. Dropping it errs early.
     let whole = match text.split_once('.') {
         Some((seconds, rest)) => {
-            format!("{seconds}{}", rest.trim_start_matches(|c: char| c.is_ascii_digit()))
+            format!(
+                "{seconds}{}",
+                rest.trim_start_matches(|c: char| c.is_ascii_digit())
+            )
         }
         None => text.to_owned(),
     };
@@ -137,7 +159,11 @@ pub(crate) fn parse_rfc3339(text: &str) -> Option<SystemTime> {
 }
 
 pub(crate) fn parse_http_date(text: &str) -> Option<SystemTime> {
-    representable(jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok()?)
+    representable(
+        jiff::fmt::rfc2822::DateTimeParser::new()
+            .parse_timestamp(text)
+            .ok()?,
+    )
 }
 
 // Windows cannot hold times before 1601, and jiff's own conversion would panic there.
@@ -147,7 +173,9 @@ fn representable(time: Timestamp) -> Option<SystemTime> {
 
 pub(crate) fn rfc3339(time: SystemTime) -> String {
     let seconds = i64::try_from(since_epoch(time).as_secs()).unwrap_or(i64::MAX);
-    Timestamp::from_second(seconds).unwrap_or(Timestamp::MAX).to_string()
+    Timestamp::from_second(seconds)
+        .unwrap_or(Timestamp::MAX)
+        .to_string()
 }
 
 /// A time, and how far it is from `now`: `2030-01-01T00:00:00Z (2 h ago)`.
@@ -188,7 +216,10 @@ mod tests {
         ] {
             assert_eq!(parse_rfc3339(text), from_epoch(1_757_269_386), "{text}");
         }
-        assert_eq!(parse_rfc3339("2016-12-31T23:59:60Z"), from_epoch(1_483_228_799));
+        assert_eq!(
+            parse_rfc3339("2016-12-31T23:59:60Z"),
+            from_epoch(1_483_228_799)
+        );
         assert_eq!(parse_rfc3339("2025-09-07T18:23:06"), None);
     }
 

@@ -50,17 +50,27 @@ impl Token {
     pub(crate) fn new(secret: &Secret, expiry: Moment, time: &Time) -> Result<Self> {
         // Tokens end up in headers, JSON and line-based protocols, where these could inject.
         let malformed = || {
-            Error::new("the token holds white space, a quote or another character that no bearer token has")
+            Error::new(
+                "the token holds white space, a quote or another character that no bearer token has",
+            )
         };
-        if !secret.expose().bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte)) {
+        if !secret
+            .expose()
+            .bytes()
+            .all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte))
+        {
             return Err(malformed());
         }
         if !time.now().is_before(expiry) {
-            return Err(Error::new("the token had expired when it arrived")
-                .with_fix("check this machine's clock, and that the subject token is not about to expire"));
+            return Err(
+                Error::new("the token had expired when it arrived").with_fix(
+                    "check this machine's clock, and that the subject token is not about to expire",
+                ),
+            );
         }
         let text = Secret::from([SCHEME, secret.expose()].concat());
-        let mut authorization = HeaderValue::from_maybe_shared(text.to_bytes()).map_err(|_| malformed())?;
+        let mut authorization =
+            HeaderValue::from_maybe_shared(text.to_bytes()).map_err(|_| malformed())?;
         authorization.set_sensitive(true);
         Ok(Self(Arc::new(Inner {
             text,
@@ -80,8 +90,15 @@ impl Token {
     /// The headers for a request to a Google API: `authorization`, and `x-goog-user-project` if
     /// there is a quota project.
     pub fn headers(&self) -> HeaderMap {
-        let quota = self.0.quota_project.clone().map(|project| (QUOTA_PROJECT, project));
-        [(AUTHORIZATION, self.0.authorization.clone())].into_iter().chain(quota).collect()
+        let quota = self
+            .0
+            .quota_project
+            .clone()
+            .map(|project| (QUOTA_PROJECT, project));
+        [(AUTHORIZATION, self.0.authorization.clone())]
+            .into_iter()
+            .chain(quota)
+            .collect()
     }
 
     /// How long the token is still valid.
@@ -125,6 +142,8 @@ impl Token {
 
 impl fmt::Debug for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Token").field("expires_at", &rfc3339(self.expires_at())).finish_non_exhaustive()
+        f.debug_struct("Token")
+            .field("expires_at", &rfc3339(self.expires_at()))
+            .finish_non_exhaustive()
     }
 }

@@ -31,15 +31,20 @@ fn main() -> Result {
     let peer = build_peer()?;
     let cloud = Emulator::builder().tls().start()?;
     let folder = tempfile::tempdir()?;
-    let write =
-        |name: &str, text: &str| fs::write(folder.path().join(name), text).map(|()| folder.path().join(name));
+    let write = |name: &str, text: &str| {
+        fs::write(folder.path().join(name), text).map(|()| folder.path().join(name))
+    };
     let source = json!({"file": write("token", &cloud.oidc_token("bench"))?});
-    let file = write("credentials.json", &cloud.external_account(TokenType::Jwt, source).to_string())?;
+    let file = write(
+        "credentials.json",
+        &cloud.external_account(TokenType::Jwt, source).to_string(),
+    )?;
     let ca = write("ca.pem", cloud.ca_certificate())?;
     // For the peer, SSL_CERT_FILE replaces the system's roots, so its file has to hold them too.
     let bundle = write(
         "bundle.pem",
-        &(fs::read_to_string(format!("{SYSTEM_ROOTS}/ca-certificates.crt"))? + cloud.ca_certificate()),
+        &(fs::read_to_string(format!("{SYSTEM_ROOTS}/ca-certificates.crt"))?
+            + cloud.ca_certificate()),
     )?;
 
     let in_clean_process = Command::new(std::env::current_exe()?)
@@ -54,13 +59,24 @@ fn main() -> Result {
     starts(
         &file,
         &[
-            Contender { name: "wif", program: wif, roots: vec![("SSL_CERT_FILE", &ca)] },
+            Contender {
+                name: "wif",
+                program: wif,
+                roots: vec![("SSL_CERT_FILE", &ca)],
+            },
             Contender {
                 name: "peer, roots as by default",
                 program: &peer,
-                roots: vec![("SSL_CERT_FILE", &bundle), ("SSL_CERT_DIR", Path::new(SYSTEM_ROOTS))],
+                roots: vec![
+                    ("SSL_CERT_FILE", &bundle),
+                    ("SSL_CERT_DIR", Path::new(SYSTEM_ROOTS)),
+                ],
             },
-            Contender { name: "peer, bundle only", program: &peer, roots: vec![("SSL_CERT_FILE", &bundle)] },
+            Contender {
+                name: "peer, bundle only",
+                program: &peer,
+                roots: vec![("SSL_CERT_FILE", &bundle)],
+            },
         ],
     )
 }
@@ -117,7 +133,11 @@ fn nanoseconds(runtime: &Runtime, threads: usize, call: impl AsyncFn() + Sync) -
     };
     std::thread::scope(|scope| {
         let running: Vec<_> = (0..threads).map(|_| scope.spawn(measure)).collect();
-        running.into_iter().map(|thread| thread.join().unwrap()).sum::<f64>() / threads as f64
+        running
+            .into_iter()
+            .map(|thread| thread.join().unwrap())
+            .sum::<f64>()
+            / threads as f64
     })
 }
 
@@ -155,7 +175,12 @@ fn starts(file: &Path, contenders: &[Contender<'_>]) -> Result {
             contender.get_token(&mut Command::new(contender.program), file)?;
             times.push(began.elapsed().as_secs_f64() * 1e3);
             let kibibytes: f64 = contender
-                .get_token(Command::new("/usr/bin/time").arg("--format=%M").arg(contender.program), file)?
+                .get_token(
+                    Command::new("/usr/bin/time")
+                        .arg("--format=%M")
+                        .arg(contender.program),
+                    file,
+                )?
                 .trim()
                 .parse()?;
             peaks.push(kibibytes * 1024.0 / 1e6);

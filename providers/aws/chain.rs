@@ -55,13 +55,19 @@ impl Chain {
             Source::Profile(plan) => plan.identity(settings, &region, &mut imds).await,
         };
         let origin = source.to_string();
-        Ok(Caller { identity: identity.map_err(|error| error.context(&origin))?, region, origin })
+        Ok(Caller {
+            identity: identity.map_err(|error| error.context(&origin))?,
+            region,
+            origin,
+        })
     }
 
     /// False if the keys and the region are at hand, as on Lambda, so that no file can matter.
     pub(super) fn needs_settings(&self, environment: &Environment) -> bool {
-        let has_region =
-            self.region.is_some() || REGION_VARIABLES.iter().any(|name| environment.get(name).is_some());
+        let has_region = self.region.is_some()
+            || REGION_VARIABLES
+                .iter()
+                .any(|name| environment.get(name).is_some());
         !has_region || self.source_at_hand(environment).is_none()
     }
 
@@ -72,17 +78,22 @@ impl Chain {
         }
         let (condition, otherwise) = match environment.get(WEB_IDENTITY_FILE) {
             Some(_) => ("assumes a role", "AWS web identity (IRSA)".to_owned()),
-            None => ("has credentials", HostSource::last_resort(environment).to_string()),
+            None => (
+                "has credentials",
+                HostSource::last_resort(environment).to_string(),
+            ),
         };
         if !cfg!(feature = "aws-config") {
             return otherwise;
         }
-        let profile = named_profile(environment).map_or_else(|| "default".to_owned(), |(_, name)| name);
+        let profile =
+            named_profile(environment).map_or_else(|| "default".to_owned(), |(_, name)| name);
         format!("the AWS profile {profile} if it {condition}, else {otherwise}")
     }
 
     fn source_at_hand(&self, environment: &Environment) -> Option<Source<'_>> {
-        let variables = keys::are_in_variables(environment).then_some(Source::Host(HostSource::Variables));
+        let variables =
+            keys::are_in_variables(environment).then_some(Source::Host(HostSource::Variables));
         self.provider.as_ref().map(Source::Given).or(variables)
     }
 
@@ -111,7 +122,10 @@ impl Chain {
         if let Some(name) = &self.region {
             return Region::new(name);
         }
-        let setting = match REGION_VARIABLES.iter().find_map(|name| settings.variable(name)) {
+        let setting = match REGION_VARIABLES
+            .iter()
+            .find_map(|name| settings.variable(name))
+        {
             Some(variable) => Some(variable),
             None => settings.in_profile("region")?,
         };
@@ -119,25 +133,42 @@ impl Chain {
             return Region::new(&setting.value).map_err(|error| error.context(setting.place));
         }
         let zone = imds.zone().await.map_err(|error| {
-            error.context("no AWS region is set, and IMDS gave none").with_fix(match source {
-                Source::Host(HostSource::Imds) => "off EC2, set AWS_REGION and one source of AWS credentials",
-                _ => "set AWS_REGION",
-            })
+            error
+                .context("no AWS region is set, and IMDS gave none")
+                .with_fix(match source {
+                    Source::Host(HostSource::Imds) => {
+                        "off EC2, set AWS_REGION and one source of AWS credentials"
+                    }
+                    _ => "set AWS_REGION",
+                })
         })?;
         Region::of_zone(&zone).map_err(|error| error.context("the zone that IMDS gave"))
     }
 }
 
 async fn ask(provider: &SharedCredentialsProvider) -> Result<Identity> {
-    provider.provide_credentials().await.map(Identity::of_keys).map_err(|error| from_sdk(&error))
+    provider
+        .provide_credentials()
+        .await
+        .map(Identity::of_keys)
+        .map_err(|error| from_sdk(&error))
 }
 
 /// The SDK's errors say little at the top, and their `Debug` may hold a whole reply.
 fn from_sdk(error: &(dyn std::error::Error + 'static)) -> Error {
     let causes: Vec<_> = std::iter::successors(Some(error), |cause| cause.source()).collect();
-    match causes.iter().find_map(|cause| cause.downcast_ref::<Error>()) {
+    match causes
+        .iter()
+        .find_map(|cause| cause.downcast_ref::<Error>())
+    {
         Some(ours) => ours.clone(),
-        None => Error::new(causes.iter().map(ToString::to_string).collect::<Vec<_>>().join(": ")),
+        None => Error::new(
+            causes
+                .iter()
+                .map(ToString::to_string)
+                .collect::<Vec<_>>()
+                .join(": "),
+        ),
     }
 }
 
@@ -154,8 +185,10 @@ async fn refuse_what_this_build_lacks(request: &crate::SubjectRequest) -> Result
     } else {
         return Ok(());
     };
-    Err(Error::new(format_args!("this host has {what}, which this build cannot use"))
-        .with_fix("turn on the `aws-config` feature of gcp-wif, or pass keys to `Aws::credentials`"))
+    Err(Error::new(format_args!(
+        "this host has {what}, which this build cannot use"
+    ))
+    .with_fix("turn on the `aws-config` feature of gcp-wif, or pass keys to `Aws::credentials`"))
 }
 
 impl fmt::Display for Source<'_> {

@@ -11,7 +11,9 @@ const FULL_URI: &str = "AWS_CONTAINER_CREDENTIALS_FULL_URI";
 const AGENTS: [&str; 3] = ["169.254.170.2", "169.254.170.23", "[fd00:ec2::23]"];
 
 pub(super) fn is_set_up(environment: &Environment) -> bool {
-    [RELATIVE_URI, FULL_URI].iter().any(|name| environment.get(name).is_some())
+    [RELATIVE_URI, FULL_URI]
+        .iter()
+        .any(|name| environment.get(name).is_some())
 }
 
 pub(super) async fn keys(request: &SubjectRequest) -> Result<Keys> {
@@ -22,7 +24,9 @@ pub(super) async fn keys(request: &SubjectRequest) -> Result<Keys> {
             trimmed(&request.read_filled_file(&path).await?)
                 .map_err(|error| error.context(path.display()))?,
         ),
-        None => environment.get("AWS_CONTAINER_AUTHORIZATION_TOKEN").map(Secret::from),
+        None => environment
+            .get("AWS_CONTAINER_AUTHORIZATION_TOKEN")
+            .map(Secret::from),
     };
     if let Some(authorization) = authorization {
         call = call.secret_header("authorization", &authorization)?;
@@ -34,7 +38,9 @@ fn endpoint(environment: &Environment) -> Result<HttpRequest> {
     if let Some(path) = environment.get(RELATIVE_URI) {
         // Without the slash, the text could extend the host name.
         if !path.starts_with('/') {
-            return Err(Error::new(format_args!("{RELATIVE_URI} must start with a slash")));
+            return Err(Error::new(format_args!(
+                "{RELATIVE_URI} must start with a slash"
+            )));
         }
         return HttpRequest::get(&format!("http://169.254.170.2{path}"));
     }
@@ -54,7 +60,9 @@ mod tests {
     use super::*;
 
     fn address(variables: &[(&str, &str)]) -> Option<String> {
-        endpoint(&variables.iter().copied().collect()).ok().map(|call| call.to_string())
+        endpoint(&variables.iter().copied().collect())
+            .ok()
+            .map(|call| call.to_string())
     }
 
     #[test]
@@ -79,7 +87,11 @@ mod tests {
             ("169.254.169.254", false),
             ("a.example", false),
         ] {
-            assert_eq!(address(&[(FULL_URI, &format!("http://{host}/"))]).is_some(), allowed, "{host}");
+            assert_eq!(
+                address(&[(FULL_URI, &format!("http://{host}/"))]).is_some(),
+                allowed,
+                "{host}"
+            );
         }
     }
 }

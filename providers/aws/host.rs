@@ -19,10 +19,18 @@ pub(super) enum HostSource {
 impl HostSource {
     /// The end of the chain.
     pub(super) fn last_resort(environment: &Environment) -> Self {
-        if container::is_set_up(environment) { Self::Container } else { Self::Imds }
+        if container::is_set_up(environment) {
+            Self::Container
+        } else {
+            Self::Imds
+        }
     }
 
-    pub(super) async fn identity(self, request: &SubjectRequest, imds: &mut Imds<'_>) -> Result<Identity> {
+    pub(super) async fn identity(
+        self,
+        request: &SubjectRequest,
+        imds: &mut Imds<'_>,
+    ) -> Result<Identity> {
         Ok(Identity::of_keys(match self {
             Self::Variables => keys::from_variables(request.environment(), request.now())?,
             Self::Container => container::keys(request).await?,

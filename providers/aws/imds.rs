@@ -59,28 +59,48 @@ pub(super) fn local(url: &str) -> Result<Url> {
 
 impl<'a> Imds<'a> {
     pub(super) fn new(settings: &'a Settings<'a>, addresses: &'a ImdsAddresses) -> Self {
-        Self { settings, addresses, session: None, has_answered: false, fell_silent: false }
+        Self {
+            settings,
+            addresses,
+            session: None,
+            has_answered: false,
+            fell_silent: false,
+        }
     }
 
     pub(super) async fn zone(&mut self) -> Result<String> {
-        let url = self.url(&self.addresses.zone, "meta-data/placement/availability-zone")?;
+        let url = self.url(
+            &self.addresses.zone,
+            "meta-data/placement/availability-zone",
+        )?;
         Ok(self.get(&url).await?.text()?.expose().trim().to_owned())
     }
 
     pub(super) async fn keys(&mut self) -> Result<Keys> {
         let list = self.url(&self.addresses.role, "meta-data/iam/security-credentials")?;
         let list = format!("{}/", list.trim_end_matches('/'));
-        let roles = self.get(&list).await?.text().map_err(|error| match error.status() {
-            Some(StatusCode::NOT_FOUND) => error.with_fix(ATTACH_A_ROLE),
-            _ => error,
-        })?;
+        let roles = self
+            .get(&list)
+            .await?
+            .text()
+            .map_err(|error| match error.status() {
+                Some(StatusCode::NOT_FOUND) => error.with_fix(ATTACH_A_ROLE),
+                _ => error,
+            })?;
         let Some(role) = roles.expose().split_whitespace().next() else {
             return Err(Error::new(format_args!("{list} names no role")).with_fix(ATTACH_A_ROLE));
         };
-        if !role.chars().all(|c| c.is_ascii_alphanumeric() || "_+=,.@-".contains(c)) {
-            return Err(Error::new(format_args!("the reply of {list} is not the name of a role")));
+        if !role
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "_+=,.@-".contains(c))
+        {
+            return Err(Error::new(format_args!(
+                "the reply of {list} is not the name of a role"
+            )));
         }
-        self.get(&format!("{list}{role}")).await?.json(keys::from_agent)
+        self.get(&format!("{list}{role}"))
+            .await?
+            .json(keys::from_agent)
     }
 
     async fn get(&mut self, url: &str) -> Result<HttpResponse> {
@@ -100,15 +120,25 @@ impl<'a> Imds<'a> {
         };
         self.session = Some(session.clone());
         let call = HttpRequest::get(url)?;
-        let is_final = |status: StatusCode| status.is_success() || status == StatusCode::UNAUTHORIZED;
+        let is_final =
+            |status: StatusCode| status.is_success() || status == StatusCode::UNAUTHORIZED;
         let no_v2 = match session {
             Session::V2(token) => {
-                return self.send(call.secret_header("x-aws-ec2-metadata-token", &token)?, is_final).await;
+                return self
+                    .send(
+                        call.secret_header("x-aws-ec2-metadata-token", &token)?,
+                        is_final,
+                    )
+                    .await;
             }
             Session::V1(no_v2) => no_v2,
         };
         // A server that is known to be there gets the usual time: a proxy may assume a role first.
-        let call = if self.has_answered { call } else { call.attempt_timeout(PATIENCE).max_unanswered(1) };
+        let call = if self.has_answered {
+            call
+        } else {
+            call.attempt_timeout(PATIENCE).max_unanswered(1)
+        };
         match self.send(call, is_final).await {
             Ok(response) if response.status() == StatusCode::UNAUTHORIZED => Err(no_v2),
             Err(_) if !self.has_answered => Err(no_v2),
@@ -117,17 +147,28 @@ impl<'a> Imds<'a> {
     }
 
     async fn start_session(&mut self) -> Result<Session> {
-        if self.settings.variable("AWS_EC2_METADATA_DISABLED").is_some_and(|setting| setting.is_true()) {
+        if self
+            .settings
+            .variable("AWS_EC2_METADATA_DISABLED")
+            .is_some_and(|setting| setting.is_true())
+        {
             return Err(Error::new("AWS_EC2_METADATA_DISABLED forbids asking IMDS"));
         }
         // Read here, so that a wrong value is not taken for a server that is absent.
         self.limits()?;
-        let call = HttpRequest::new(Method::PUT, &self.url(&self.addresses.session, "api/token")?)?
-            .header("x-aws-ec2-metadata-token-ttl-seconds", "300")?
-            .attempt_timeout(PATIENCE)
-            .max_unanswered(2);
+        let call = HttpRequest::new(
+            Method::PUT,
+            &self.url(&self.addresses.session, "api/token")?,
+        )?
+        .header("x-aws-ec2-metadata-token-ttl-seconds", "300")?
+        .attempt_timeout(PATIENCE)
+        .max_unanswered(2);
         let is_final = |status: StatusCode| matches!(status.as_u16(), 200 | 400 | 403..=405);
-        let error = match self.send(call, is_final).await.and_then(|response| response.text()) {
+        let error = match self
+            .send(call, is_final)
+            .await
+            .and_then(|response| response.text())
+        {
             Ok(token) => return Ok(Session::V2(token.expose().trim().into())),
             Err(error) => error,
         };
@@ -153,10 +194,17 @@ impl<'a> Imds<'a> {
     fn limits(&self) -> Result<(Option<Duration>, Option<u32>)> {
         let seconds = self.settings.count("metadata_service_timeout")?;
         let timeout = seconds.map(|seconds| Duration::from_secs(seconds.into()));
-        Ok((timeout, self.settings.count("metadata_service_num_attempts")?))
+        Ok((
+            timeout,
+            self.settings.count("metadata_service_num_attempts")?,
+        ))
     }
 
-    async fn send(&mut self, call: HttpRequest, is_final: fn(StatusCode) -> bool) -> Result<HttpResponse> {
+    async fn send(
+        &mut self,
+        call: HttpRequest,
+        is_final: fn(StatusCode) -> bool,
+    ) -> Result<HttpResponse> {
         let (timeout, attempts) = self.limits()?;
         let mut call = call.direct();
         if let Some(timeout) = timeout {
@@ -172,7 +220,11 @@ impl<'a> Imds<'a> {
             self.has_answered |= outcome.is_ok();
             self.fell_silent = outcome.is_err() && started.elapsed() >= PATIENCE;
             attempts_left -= 1;
-            if attempts_left == 0 || outcome.as_ref().is_ok_and(|response| is_final(response.status())) {
+            if attempts_left == 0
+                || outcome
+                    .as_ref()
+                    .is_ok_and(|response| is_final(response.status()))
+            {
                 return outcome;
             }
             tokio::time::sleep(PAUSE).await;
@@ -187,12 +239,23 @@ impl<'a> Imds<'a> {
         if let Some(url) = given.as_ref().filter(|url| origin(url) != STOCK) {
             return Ok(url.to_string());
         }
-        let ImdsAddresses { zone, role, session } = self.addresses;
-        let base = match [given, role, zone, session].into_iter().flatten().next().map(origin) {
+        let ImdsAddresses {
+            zone,
+            role,
+            session,
+        } = self.addresses;
+        let base = match [given, role, zone, session]
+            .into_iter()
+            .flatten()
+            .next()
+            .map(origin)
+        {
             Some(other) if other != STOCK => other,
             _ => self.endpoint()?,
         };
-        let path = given.as_ref().map_or_else(|| format!("/latest/{path}"), |url| url.path().to_owned());
+        let path = given
+            .as_ref()
+            .map_or_else(|| format!("/latest/{path}"), |url| url.path().to_owned());
         Ok(format!("{}{path}", base.trim_end_matches('/')))
     }
 
@@ -205,7 +268,12 @@ impl<'a> Imds<'a> {
         let uses_ipv6 = match self.settings.get("ec2_metadata_service_endpoint_mode")? {
             Some(mode) if mode.value.eq_ignore_ascii_case("ipv6") => true,
             Some(mode) if mode.value.eq_ignore_ascii_case("ipv4") => false,
-            Some(mode) => return Err(Error::new(format_args!("{} must be IPv4 or IPv6", mode.place))),
+            Some(mode) => {
+                return Err(Error::new(format_args!(
+                    "{} must be IPv4 or IPv6",
+                    mode.place
+                )));
+            }
             None => self.settings.switch("imds_use_ipv6")?.is_some(),
         };
         Ok(if uses_ipv6 { STOCK_IPV6 } else { STOCK }.to_owned())

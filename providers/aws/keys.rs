@@ -23,24 +23,45 @@ pub(super) struct Identity {
 impl Identity {
     /// Keys that nothing else vouches for stand for themselves.
     pub(super) fn of_keys(keys: Keys) -> Self {
-        Self { cache_key: [keys.access_key_id(), keys.secret_access_key()].join("\n").into(), keys }
+        Self {
+            cache_key: [keys.access_key_id(), keys.secret_access_key()]
+                .join("\n")
+                .into(),
+            keys,
+        }
     }
 
     /// Keys that are new at each call, and whose owner follows from `facts`.
     #[cfg(feature = "aws-config")]
     pub(super) fn issued(keys: Keys, facts: &[&str]) -> Self {
         // JSON keeps the facts apart. It is one line, which no other kind of cache key is.
-        Self { keys, cache_key: serde_json::json!(facts).to_string().into() }
+        Self {
+            keys,
+            cache_key: serde_json::json!(facts).to_string().into(),
+        }
     }
 }
 
 /// Keys from two named values, neither of which may be blank, and a session token.
-pub(super) fn from_named(id: (&str, &str), secret: (&str, &str), session: Option<&str>) -> Result<Keys> {
-    if let Some((name, _)) = [id, secret].iter().find(|(_, value)| value.trim().is_empty()) {
+pub(super) fn from_named(
+    id: (&str, &str),
+    secret: (&str, &str),
+    session: Option<&str>,
+) -> Result<Keys> {
+    if let Some((name, _)) = [id, secret]
+        .iter()
+        .find(|(_, value)| value.trim().is_empty())
+    {
         return Err(Error::new(format_args!("{name} is empty")));
     }
     let session = session.map(str::trim).filter(|token| !token.is_empty());
-    Ok(Keys::new(id.1.trim(), secret.1.trim(), session.map(str::to_owned), None, "gcp-wif"))
+    Ok(Keys::new(
+        id.1.trim(),
+        secret.1.trim(),
+        session.map(str::to_owned),
+        None,
+        "gcp-wif",
+    ))
 }
 
 /// Keys from the fields of a JSON object.
@@ -57,7 +78,9 @@ pub(super) fn from_fields(object: &JsonObject, [id, secret, session]: [&str; 3])
 pub(super) fn from_agent(reply: &JsonObject) -> Result<Keys> {
     if let Some(code) = reply.text("Code")?.filter(|code| code != "Success") {
         let message = reply.text("Message")?.unwrap_or_default();
-        return Err(Error::new(format_args!("it has no keys: {code}: {message}")));
+        return Err(Error::new(format_args!(
+            "it has no keys: {code}: {message}"
+        )));
     }
     from_fields(reply, ["AccessKeyId", "SecretAccessKey", "Token"])
 }
@@ -67,15 +90,30 @@ pub(super) fn are_in_variables(environment: &Environment) -> bool {
 }
 
 pub(super) fn from_variables(environment: &Environment, now: SystemTime) -> Result<Keys> {
-    let [id, secret] = [KEY_ID, SECRET_KEY].map(|name| required(environment, name).map(Secret::from));
-    let session = ["AWS_SECURITY_TOKEN", "AWS_SESSION_TOKEN"].iter().find_map(|name| environment.get(name));
+    let [id, secret] =
+        [KEY_ID, SECRET_KEY].map(|name| required(environment, name).map(Secret::from));
+    let session = ["AWS_SECURITY_TOKEN", "AWS_SESSION_TOKEN"]
+        .iter()
+        .find_map(|name| environment.get(name));
     let session = session.map(Secret::from);
-    if let Some(end) = environment.get(EXPIRATION).and_then(|text| timestamp(&text)).filter(|&end| end <= now)
+    if let Some(end) = environment
+        .get(EXPIRATION)
+        .and_then(|text| timestamp(&text))
+        .filter(|&end| end <= now)
     {
-        return Err(Error::new(format_args!("they expired {}, says {EXPIRATION}", ago(end, now)))
-            .with_fix(format_args!("export new keys, and with them set or unset {EXPIRATION}")));
+        return Err(Error::new(format_args!(
+            "they expired {}, says {EXPIRATION}",
+            ago(end, now)
+        ))
+        .with_fix(format_args!(
+            "export new keys, and with them set or unset {EXPIRATION}"
+        )));
     }
-    from_named((KEY_ID, id?.expose()), (SECRET_KEY, secret?.expose()), session.as_ref().map(Secret::expose))
+    from_named(
+        (KEY_ID, id?.expose()),
+        (SECRET_KEY, secret?.expose()),
+        session.as_ref().map(Secret::expose),
+    )
 }
 
 /// RFC 3339, or the same ending in `UTC`, which botocore writes.
@@ -85,5 +123,11 @@ pub(super) fn timestamp(text: &str) -> Option<SystemTime> {
 }
 
 pub(super) fn ago(then: SystemTime, now: SystemTime) -> String {
-    format!("{} min ago", now.duration_since(then).unwrap_or_default().as_secs().div_ceil(60))
+    format!(
+        "{} min ago",
+        now.duration_since(then)
+            .unwrap_or_default()
+            .as_secs()
+            .div_ceil(60)
+    )
 }

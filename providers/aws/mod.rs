@@ -27,7 +27,8 @@ use settings::Settings;
 
 use super::Result;
 use crate::{
-    Environment, ExternalIdp, JsonObject, ProviderError, Source, SubjectRequest, SubjectToken, TokenType,
+    Environment, ExternalIdp, JsonObject, ProviderError, Source, SubjectRequest, SubjectToken,
+    TokenType,
 };
 
 /// How long AWS takes a signed request.
@@ -92,8 +93,14 @@ impl Aws {
     }
 
     async fn fetch(&self, request: &SubjectRequest) -> Result<SubjectToken> {
-        let region = self.verification.fixed_region().or_else(|| self.chain.region.clone());
-        let chain = Chain { region, ..self.chain.clone() };
+        let region = self
+            .verification
+            .fixed_region()
+            .or_else(|| self.chain.region.clone());
+        let chain = Chain {
+            region,
+            ..self.chain.clone()
+        };
         let settings = if chain.needs_settings(request.environment()) {
             Settings::load(request).await?
         } else {
@@ -124,7 +131,10 @@ fn from_settings(fields: &JsonObject) -> Result<Aws> {
     chain.imds.zone = fields.parsed("region_url", imds::local)?;
     chain.imds.role = fields.parsed("url", imds::local)?;
     chain.imds.session = fields.parsed("imdsv2_session_token_url", imds::local)?;
-    Ok(Aws { chain, verification: verification.unwrap_or_default() })
+    Ok(Aws {
+        chain,
+        verification: verification.unwrap_or_default(),
+    })
 }
 
 impl ExternalIdp for Aws {

@@ -8,7 +8,9 @@ pub(super) const PROFILE_VARIABLES: [&str; 2] = ["AWS_PROFILE", "AWS_DEFAULT_PRO
 
 /// The variable that names a profile, and its value.
 pub(super) fn named_profile(environment: &Environment) -> Option<(&'static str, String)> {
-    PROFILE_VARIABLES.into_iter().find_map(|variable| Some((variable, environment.get(variable)?)))
+    PROFILE_VARIABLES
+        .into_iter()
+        .find_map(|variable| Some((variable, environment.get(variable)?)))
 }
 
 pub(super) struct Paths {
@@ -19,7 +21,11 @@ pub(super) struct Paths {
 impl Paths {
     pub(super) async fn new(request: &SubjectRequest) -> Result<Self> {
         let environment = request.environment().clone();
-        let variables = if cfg!(windows) { ["USERPROFILE", "HOME"] } else { ["HOME", "USERPROFILE"] };
+        let variables = if cfg!(windows) {
+            ["USERPROFILE", "HOME"]
+        } else {
+            ["HOME", "USERPROFILE"]
+        };
         let mut home = variables.iter().find_map(|name| environment.path(name));
         // A system service has no HOME, and botocore then asks the user database.
         if home.is_none() && is_inherited(&environment) {
@@ -37,13 +43,20 @@ impl Paths {
     }
 
     pub(super) fn named_by(&self, variable: &str, default: &str) -> Option<PathBuf> {
-        self.expand(self.environment.path(variable).unwrap_or_else(|| default.into()))
+        self.expand(
+            self.environment
+                .path(variable)
+                .unwrap_or_else(|| default.into()),
+        )
     }
 
     /// Fills in variables and `~`. `None` if that needs a home folder and there is none.
     pub(super) fn expand(&self, path: impl Into<PathBuf>) -> Option<PathBuf> {
         let path: PathBuf = path.into();
-        let path = path.to_str().map(|text| fill_in(text, &self.environment).into()).unwrap_or(path);
+        let path = path
+            .to_str()
+            .map(|text| fill_in(text, &self.environment).into())
+            .unwrap_or(path);
         match path.strip_prefix("~") {
             Ok(rest) => Some(self.home.as_ref()?.join(rest)),
             Err(_) => Some(path),
@@ -68,7 +81,9 @@ fn fill_in(text: &str, environment: &Environment) -> String {
             continue;
         }
         let mut chars = rest.chars();
-        let Some(next) = chars.next() else { return filled };
+        let Some(next) = chars.next() else {
+            return filled;
+        };
         filled.push(next);
         rest = chars.as_str();
     }
@@ -83,7 +98,10 @@ fn reference(text: &str) -> Option<(&str, &str)> {
         return rest.split_once('%');
     }
     let rest = text.strip_prefix('$')?;
-    rest.split_at_checked(rest.find(|c: char| !c.is_ascii_alphanumeric() && c != '_').unwrap_or(rest.len()))
+    rest.split_at_checked(
+        rest.find(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+            .unwrap_or(rest.len()),
+    )
 }
 
 #[cfg(test)]
@@ -93,6 +111,9 @@ mod tests {
     #[test]
     fn only_variables_that_are_set_are_filled_in() {
         let environment = Environment::from_iter([("A", "x"), ("B", "$A")]);
-        assert_eq!(fill_in("$A/${A}é/$B/$AB/${A/$", &environment), "x/xé/$A/$AB/${A/$");
+        assert_eq!(
+            fill_in("$A/${A}é/$B/$AB/${A/$", &environment),
+            "x/xé/$A/$AB/${A/$"
+        );
     }
 }

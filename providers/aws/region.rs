@@ -2,7 +2,8 @@
 
 use crate::{Error, HttpRequest, providers::Result, url::Url};
 
-const STOCK_TEMPLATE: &str = "https://sts.{region}.amazonaws.com?Action=GetCallerIdentity&Version=2011-06-15";
+const STOCK_TEMPLATE: &str =
+    "https://sts.{region}.amazonaws.com?Action=GetCallerIdentity&Version=2011-06-15";
 
 /// By the start of their regions' names: the usual domain, and the one that also has IPv6.
 const PARTITIONS: [(&str, Domains); 6] = [
@@ -25,9 +26,13 @@ impl Region {
     pub(super) fn new(name: &str) -> Result<Self> {
         let name = name.trim();
         let is_valid = name.ends_with(|c: char| c.is_ascii_digit())
-            && name.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-');
+            && name
+                .chars()
+                .all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-');
         if !is_valid {
-            return Err(Error::new(format_args!("`{name}` is not an AWS region, such as eu-west-1")));
+            return Err(Error::new(format_args!(
+                "`{name}` is not an AWS region, such as eu-west-1"
+            )));
         }
         Ok(Self(name.to_owned()))
     }
@@ -45,7 +50,9 @@ impl Region {
     }
 
     pub(super) fn domains(&self) -> Domains {
-        let partition = PARTITIONS.iter().find(|(prefix, _)| self.0.starts_with(prefix));
+        let partition = PARTITIONS
+            .iter()
+            .find(|(prefix, _)| self.0.starts_with(prefix));
         partition.map_or(COMMERCIAL, |(_, domains)| *domains)
     }
 }
@@ -62,15 +69,20 @@ impl Default for Verification {
 impl Verification {
     pub(super) fn new(template: &str) -> Result<Self> {
         let verification = Self(template.to_owned());
-        verification.url(&Region::new("us-east-1")?).map(|_| verification)
+        verification
+            .url(&Region::new("us-east-1")?)
+            .map(|_| verification)
     }
 
     /// gcloud writes the commercial partition's domain whatever the region, so that is corrected.
     pub(super) fn url(&self, region: &Region) -> Result<Url> {
-        let mut url = HttpRequest::post(&self.0.replace("{region}", region.as_str()))?.url().clone();
+        let mut url = HttpRequest::post(&self.0.replace("{region}", region.as_str()))?
+            .url()
+            .clone();
         if url.host_str() == Some(&format!("sts.{}.amazonaws.com", region.0)) {
             let [domain, _] = region.domains();
-            url.set_host(Some(&format!("sts.{}.{domain}", region.0))).map_err(Error::new)?;
+            url.set_host(Some(&format!("sts.{}.{domain}", region.0)))
+                .map_err(Error::new)?;
         }
         Ok(url)
     }
@@ -103,7 +115,10 @@ mod tests {
             ("eusc-de-east-1", "sts.eusc-de-east-1.amazonaws.eu"),
         ] {
             assert_eq!(
-                Verification::default().url(&Region::new(region).unwrap()).unwrap().host_str(),
+                Verification::default()
+                    .url(&Region::new(region).unwrap())
+                    .unwrap()
+                    .host_str(),
                 Some(host)
             );
         }
@@ -112,10 +127,15 @@ mod tests {
     #[test]
     fn an_address_can_fix_the_region() {
         let fixed = |host| {
-            Verification::new(&format!("https://{host}?Action=GetCallerIdentity")).unwrap().fixed_region()
+            Verification::new(&format!("https://{host}?Action=GetCallerIdentity"))
+                .unwrap()
+                .fixed_region()
         };
         assert_eq!(fixed("sts.amazonaws.com").as_deref(), Some("us-east-1"));
-        assert_eq!(fixed("sts.eu-west-2.amazonaws.com").as_deref(), Some("eu-west-2"));
+        assert_eq!(
+            fixed("sts.eu-west-2.amazonaws.com").as_deref(),
+            Some("eu-west-2")
+        );
         assert_eq!(fixed("sts.{region}.amazonaws.com"), None);
     }
 

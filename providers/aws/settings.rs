@@ -43,7 +43,10 @@ impl<'a> Settings<'a> {
     }
 
     pub(super) fn variable(&self, name: &str) -> Option<Setting> {
-        Some(Setting { value: self.request.environment().get(name)?, place: name.to_owned() })
+        Some(Setting {
+            value: self.request.environment().get(name)?,
+            place: name.to_owned(),
+        })
     }
 
     #[cfg_attr(not(feature = "aws-config"), expect(unused_variables))]
@@ -52,7 +55,10 @@ impl<'a> Settings<'a> {
         if let Some(profile) = self.config.as_ref().map(Config::chosen) {
             let place = format!("`{key}` in {profile}");
             let value = profile.text(key).map_err(|error| error.context(profile))?;
-            return Ok(value.map(|value| Setting { value: value.to_owned(), place }));
+            return Ok(value.map(|value| Setting {
+                value: value.to_owned(),
+                place,
+            }));
         }
         Ok(None)
     }
@@ -63,10 +69,14 @@ impl<'a> Settings<'a> {
     }
 
     pub(super) fn count(&self, key: &str) -> Result<Option<u32>> {
-        let Some(Setting { value, place }) = self.get(key)? else { return Ok(None) };
+        let Some(Setting { value, place }) = self.get(key)? else {
+            return Ok(None);
+        };
         match value.trim().parse() {
             Ok(count @ 1..) => Ok(Some(count)),
-            _ => Err(Error::new(format_args!("{place} must be a whole number above 0, not `{value}`"))),
+            _ => Err(Error::new(format_args!(
+                "{place} must be a whole number above 0, not `{value}`"
+            ))),
         }
     }
 }

@@ -17,7 +17,11 @@ use crate::{
     url::{Position, Url},
 };
 
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'~');
 
 /// A POST to STS.
 pub(super) struct Post<'a> {
@@ -37,8 +41,14 @@ impl Post<'_> {
         if keys.access_key_id().is_empty() || keys.secret_access_key().is_empty() {
             return Err(cannot_sign("the key id or the secret key is empty"));
         }
-        let in_headers = [keys.access_key_id(), keys.session_token().unwrap_or_default()];
-        if !in_headers.iter().all(|part| part.bytes().all(|byte| byte.is_ascii_graphic())) {
+        let in_headers = [
+            keys.access_key_id(),
+            keys.session_token().unwrap_or_default(),
+        ];
+        if !in_headers
+            .iter()
+            .all(|part| part.bytes().all(|byte| byte.is_ascii_graphic()))
+        {
             return Err(cannot_sign(
                 "the key id or the session token holds white space or a stray character",
             ));
@@ -52,11 +62,21 @@ impl Post<'_> {
             .settings(SigningSettings::default());
         let params = params.build().map_err(cannot_sign)?.into();
         let body = SignableBody::Bytes(self.body.as_bytes());
-        let signable = SignableRequest::new("POST", self.url.as_str(), self.headers.iter().copied(), body)
-            .map_err(cannot_sign)?;
+        let signable = SignableRequest::new(
+            "POST",
+            self.url.as_str(),
+            self.headers.iter().copied(),
+            body,
+        )
+        .map_err(cannot_sign)?;
         // The signer traces the canonical request, which holds the session token.
-        let signed = with_default(NoSubscriber::new(), || sign(signable, &params)).map_err(cannot_sign)?;
-        Ok(signed.output().headers().map(|(name, value)| (name.to_owned(), value.into())).collect())
+        let signed =
+            with_default(NoSubscriber::new(), || sign(signable, &params)).map_err(cannot_sign)?;
+        Ok(signed
+            .output()
+            .headers()
+            .map(|(name, value)| (name.to_owned(), value.into()))
+            .collect())
     }
 }
 
@@ -64,18 +84,33 @@ fn cannot_sign(cause: impl std::fmt::Display) -> Error {
     Error::new(format_args!("cannot sign with the AWS keys: {cause}"))
 }
 
-pub(super) fn envelope(keys: &Keys, url: &Url, region: &Region, request: &SubjectRequest) -> Result<Secret> {
+pub(super) fn envelope(
+    keys: &Keys,
+    url: &Url,
+    region: &Region,
+    request: &SubjectRequest,
+) -> Result<Secret> {
     // Signing the audience stops anyone who sees the token from using it at another provider.
     // Google refuses any header beyond these two and those that the signer adds.
     let ours = [
         ("host", &url[Position::BeforeHost..Position::AfterPort]),
         ("x-goog-cloud-target-resource", request.audience()),
     ];
-    let added = Post { url, headers: &ours, body: "" }.sign(keys, region, request.now())?;
-    let added = added.iter().map(|(name, value)| (name.as_str(), value.expose()));
+    let added = Post {
+        url,
+        headers: &ours,
+        body: "",
+    }
+    .sign(keys, region, request.now())?;
+    let added = added
+        .iter()
+        .map(|(name, value)| (name.as_str(), value.expose()));
     let header = |(name, value)| json!({"key": if name == "authorization" { "Authorization" } else { name }, "value": value});
     let headers: Vec<_> = added.chain(ours).map(header).collect();
-    let envelope =
-        Secret::from(json!({"url": url.as_str(), "method": "POST", "headers": headers}).to_string());
-    Ok(utf8_percent_encode(envelope.expose(), RESERVED).to_string().into())
+    let envelope = Secret::from(
+        json!({"url": url.as_str(), "method": "POST", "headers": headers}).to_string(),
+    );
+    Ok(utf8_percent_encode(envelope.expose(), RESERVED)
+        .to_string()
+        .into())
 }

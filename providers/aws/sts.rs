@@ -7,7 +7,8 @@ use zeroize::Zeroizing;
 
 use super::{keys::Keys, region::Region, service::Service, settings::Settings, sign::Post};
 use crate::{
-    Error, HttpRequest, HttpResponse, Retry, Secret, http::Method, providers::Result, url::form_urlencoded,
+    Error, HttpRequest, HttpResponse, Retry, Secret, http::Method, providers::Result,
+    url::form_urlencoded,
 };
 
 const VERSION: (&str, &str) = ("Version", "2011-06-15");
@@ -48,13 +49,22 @@ pub(super) struct Reply {
 }
 
 impl Sts<'_> {
-    pub(super) async fn signed(&self, keys: &Keys, action: &str, fields: &[(&str, &str)]) -> Result<Reply> {
+    pub(super) async fn signed(
+        &self,
+        keys: &Keys,
+        action: &str,
+        fields: &[(&str, &str)],
+    ) -> Result<Reply> {
         let body = form_urlencoded::Serializer::new(String::new())
             .extend_pairs([("Action", action), VERSION])
             .extend_pairs(fields)
             .finish();
         let mut call = self.post().await?;
-        let post = Post { url: call.url(), headers: &[("content-type", FORM)], body: &body };
+        let post = Post {
+            url: call.url(),
+            headers: &[("content-type", FORM)],
+            body: &body,
+        };
         for (name, value) in post.sign(keys, self.region, self.settings.request.now())? {
             call = if name == "x-amz-date" {
                 call.header(&name, value.expose())?
@@ -77,7 +87,9 @@ impl Sts<'_> {
     }
 
     async fn post(&self) -> Result<HttpRequest> {
-        Service::STS.request(self.settings, self.region, Method::POST, "/").await
+        Service::STS
+            .request(self.settings, self.region, Method::POST, "/")
+            .await
     }
 
     async fn send(&self, call: HttpRequest) -> Result<Reply> {
@@ -89,7 +101,10 @@ impl Sts<'_> {
             let message = error_detail(&response, "Message");
             return Err(response.refusal(Some(code.expose()), message.as_ref().map(Secret::expose)));
         }
-        Ok(Reply { xml: response.text()?, address: call.to_string() })
+        Ok(Reply {
+            xml: response.text()?,
+            address: call.to_string(),
+        })
     }
 }
 
@@ -97,7 +112,10 @@ impl Reply {
     /// The text of the element `name` in `parent`.
     pub(super) fn text(&self, parent: &str, name: &str) -> Result<Secret> {
         element_text(self.xml.expose(), parent, name).ok_or_else(|| {
-            Error::new(format_args!("the reply of {} is not STS's XML with {parent}/{name}", self.address))
+            Error::new(format_args!(
+                "the reply of {} is not STS's XML with {parent}/{name}",
+                self.address
+            ))
         })
     }
 }
@@ -150,7 +168,10 @@ mod tests {
     #[test]
     fn an_element_is_read_whole_and_only_in_its_parent() {
         let code = |xml| element_text(xml, "Error", "Code").map(|text| text.expose().to_owned());
-        assert_eq!(code("<R><Code>a</Code><Error><Code> b&amp;&#43;c\n</Code></Error></R>").unwrap(), "b&+c");
+        assert_eq!(
+            code("<R><Code>a</Code><Error><Code> b&amp;&#43;c\n</Code></Error></R>").unwrap(),
+            "b&+c"
+        );
         assert_eq!(code("<R><Error></Error><Code>a</Code></R>"), None);
         assert_eq!(code("<Error><Code>cut"), None);
     }

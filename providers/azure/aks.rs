@@ -22,24 +22,45 @@ pub(super) async fn token(request: &SubjectRequest, wanted: &Wanted<'_>) -> Resu
     };
     let tenant = required(environment, "AZURE_TENANT_ID")?;
     if !tenant.starts_with(|c: char| c.is_ascii_alphanumeric())
-        || !tenant.chars().all(|c| c.is_ascii_alphanumeric() || "-.".contains(c))
+        || !tenant
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "-.".contains(c))
     {
-        return Err(Error::new("AZURE_TENANT_ID is neither a tenant's id nor its domain"));
+        return Err(Error::new(
+            "AZURE_TENANT_ID is neither a tenant's id nor its domain",
+        ));
     }
     let path = required(environment, TOKEN_FILE)?;
-    let assertion = trimmed(&request.read_filled_file(&path).await?).map_err(|error| error.context(&path))?;
+    let assertion =
+        trimmed(&request.read_filled_file(&path).await?).map_err(|error| error.context(&path))?;
 
-    let authority = environment.get(AUTHORITY).unwrap_or_else(|| "login.microsoftonline.com".to_owned());
-    let scheme = if authority.contains("://") { "" } else { "https://" };
-    let call =
-        HttpRequest::post(&format!("{scheme}{}/{tenant}/oauth2/v2.0/token", authority.trim_end_matches('/')));
+    let authority = environment
+        .get(AUTHORITY)
+        .unwrap_or_else(|| "login.microsoftonline.com".to_owned());
+    let scheme = if authority.contains("://") {
+        ""
+    } else {
+        "https://"
+    };
+    let call = HttpRequest::post(&format!(
+        "{scheme}{}/{tenant}/oauth2/v2.0/token",
+        authority.trim_end_matches('/')
+    ));
     let fields = [
         ("grant_type", "client_credentials"),
         ("client_id", &client_id),
-        ("scope", &format!("{}/.default", wanted.resource.trim_end_matches("/.default"))),
-        ("client_assertion_type", "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"),
+        (
+            "scope",
+            &format!("{}/.default", wanted.resource.trim_end_matches("/.default")),
+        ),
+        (
+            "client_assertion_type",
+            "urn:ietf:params:oauth:client-assertion-type:jwt-bearer",
+        ),
     ];
-    let call = call.and_then(HttpRequest::require_https).map_err(|error| error.context(AUTHORITY))?;
+    let call = call
+        .and_then(HttpRequest::require_https)
+        .map_err(|error| error.context(AUTHORITY))?;
     request
         .send(&call.form(&fields, &[("client_assertion", &assertion)])?)
         .await?

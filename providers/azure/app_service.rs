@@ -29,13 +29,19 @@ pub(super) async fn old_token(request: &SubjectRequest, wanted: &Wanted<'_>) -> 
         Some(AzureIdentity::ClientId(id)) => Some(("clientid", id.as_str())),
         Some(_) => {
             return Err(
-                Error::new("this host selects an identity by client id only").with_fix("use `client_id`")
+                Error::new("this host selects an identity by client id only")
+                    .with_fix("use `client_id`"),
             );
         }
     };
-    Version { number: "2017-09-01", endpoint: "MSI_ENDPOINT", secret: "MSI_SECRET", header: "secret" }
-        .ask(request, wanted.resource, selector)
-        .await
+    Version {
+        number: "2017-09-01",
+        endpoint: "MSI_ENDPOINT",
+        secret: "MSI_SECRET",
+        header: "secret",
+    }
+    .ask(request, wanted.resource, selector)
+    .await
 }
 
 struct Version {
@@ -56,12 +62,17 @@ impl Version {
             .map_err(|error| error.with_evidence(format_args!("{} is set", self.endpoint)))?;
         let call = HttpRequest::get(&required(request.environment(), self.endpoint)?)
             .map_err(|error| error.context(self.endpoint))?;
-        let query = [("api-version", self.number), ("resource", resource)].into_iter().chain(selector);
+        let query = [("api-version", self.number), ("resource", resource)]
+            .into_iter()
+            .chain(selector);
         let call = query
             .fold(call, |call, (name, value)| call.query(name, value))
             // Automation demands it, and the others pay it no heed.
             .header("metadata", "true")?
             .secret_header(self.header, &secret.into())?;
-        request.send(&call.direct()).await?.json(|reply| reply.secret("access_token"))
+        request
+            .send(&call.direct())
+            .await?
+            .json(|reply| reply.secret("access_token"))
     }
 }

@@ -8,8 +8,8 @@ use std::{
 
 use super::{AzureIdentity, Wanted};
 use crate::{
-    Environment, Error, HttpRequest, HttpResponse, JsonObject, Secret, SubjectRequest, http::StatusCode,
-    providers::Result,
+    Environment, Error, HttpRequest, HttpResponse, JsonObject, Secret, SubjectRequest,
+    http::StatusCode, providers::Result,
 };
 
 const DEFAULT_ENDPOINT: &str = "http://localhost:40342/metadata/identity/oauth2/token";
@@ -31,7 +31,10 @@ impl Agent {
             };
         }
         let under = |variable, default: &str| {
-            environment.path(variable).unwrap_or_else(|| default.into()).join("AzureConnectedMachineAgent")
+            environment
+                .path(variable)
+                .unwrap_or_else(|| default.into())
+                .join("AzureConnectedMachineAgent")
         };
         Self {
             program: under("ProgramFiles", r"C:\Program Files").join("himds.exe"),
@@ -44,27 +47,40 @@ impl Agent {
         request.blocking(move || program.exists()).await
     }
 
-    pub(super) async fn token(&self, request: &SubjectRequest, wanted: &Wanted<'_>) -> Result<Secret> {
+    pub(super) async fn token(
+        &self,
+        request: &SubjectRequest,
+        wanted: &Wanted<'_>,
+    ) -> Result<Secret> {
         let endpoint = request.environment().get("IDENTITY_ENDPOINT");
         let call = HttpRequest::get(endpoint.as_deref().unwrap_or(DEFAULT_ENDPOINT))
             .map_err(|error| error.context("IDENTITY_ENDPOINT"))?;
-        let call =
-            wanted.add_to(call.query("api-version", "2020-06-01")).header("metadata", "true")?.direct();
+        let call = wanted
+            .add_to(call.query("api-version", "2020-06-01"))
+            .header("metadata", "true")?
+            .direct();
         let mut response = request.send(&call).await?;
         if response.status() == StatusCode::UNAUTHORIZED {
             let key = self.key(request, &response).await?;
             let basic = ["Basic ", key.expose().trim_end()].concat().into();
-            response = request.send(&call.conceal(&key).secret_header("authorization", &basic)?).await?;
+            response = request
+                .send(&call.conceal(&key).secret_header("authorization", &basic)?)
+                .await?;
         }
         response.json(|reply| {
-            wanted.identity.map_or(Ok(()), |identity| confirm(reply, identity))?;
+            wanted
+                .identity
+                .map_or(Ok(()), |identity| confirm(reply, identity))?;
             reply.secret("access_token")
         })
     }
 
     /// Whoever answers on that port chooses the path, and must not get to read any other file.
     async fn key(&self, request: &SubjectRequest, challenge: &HttpResponse) -> Result<Secret> {
-        let header = challenge.headers().get("www-authenticate").and_then(|value| value.to_str().ok());
+        let header = challenge
+            .headers()
+            .get("www-authenticate")
+            .and_then(|value| value.to_str().ok());
         let (_, realm) = header
             .and_then(|header| header.split_once("realm="))
             .ok_or_else(|| Error::new("the agent's challenge names no key file"))?;
@@ -78,7 +94,10 @@ impl Agent {
         if path.parent() != Some(&self.key_folder)
             || path.extension().is_none_or(|extension| extension != "key")
         {
-            return Err(refuse(&format!("is not a .key file directly in {}", self.key_folder.display())));
+            return Err(refuse(&format!(
+                "is not a .key file directly in {}",
+                self.key_folder.display()
+            )));
         }
         let examined = path.clone();
         let is_key = request.blocking(move || is_readable_key(&examined)).await?;
@@ -115,8 +134,10 @@ fn confirm(reply: &JsonObject, identity: &AzureIdentity) -> Result<()> {
     if echoed.is_some_and(|echoed| echoed.eq_ignore_ascii_case(id)) {
         return Ok(());
     }
-    Err(Error::new(format_args!("it does not confirm `{name}`, so it may be another identity's"))
-        .with_fix("to use the machine's own identity, select none, in the file or in AZURE_CLIENT_ID"))
+    Err(Error::new(format_args!(
+        "it does not confirm `{name}`, so it may be another identity's"
+    ))
+    .with_fix("to use the machine's own identity, select none, in the file or in AZURE_CLIENT_ID"))
 }
 
 // Here and not under tests/, because the real key folder belongs to the system.
@@ -139,23 +160,35 @@ mod tests {
                 return Ok(reply.body(r#"{"access_token": "from IMDS"}"#.into())?);
             }
             Ok(match request.headers().get("authorization") {
-                Some(key) => reply.body(format!(r#"{{"access_token": "for {}"}}"#, key.to_str()?).into())?,
+                Some(key) => {
+                    reply.body(format!(r#"{{"access_token": "for {}"}}"#, key.to_str()?).into())?
+                }
                 None => reply
                     .status(401)
-                    .header("www-authenticate", format!("Basic realm={}", self.0.display()))
+                    .header(
+                        "www-authenticate",
+                        format!("Basic realm={}", self.0.display()),
+                    )
                     .body(Bytes::new())?,
             })
         }
     }
 
     async fn challenged(name: &str, identity: Option<AzureIdentity>) -> Result<String> {
-        let variables =
-            [("IDENTITY_ENDPOINT", DEFAULT_ENDPOINT), ("IMDS_ENDPOINT", "http://localhost:40342")];
+        let variables = [
+            ("IDENTITY_ENDPOINT", DEFAULT_ENDPOINT),
+            ("IMDS_ENDPOINT", "http://localhost:40342"),
+        ];
         let azure = identity.into_iter().fold(Azure::default(), Azure::identity);
         ask(azure, Environment::from_iter(variables), "absent", name).await
     }
 
-    async fn ask(azure: Azure, environment: Environment, program: &str, key: &str) -> Result<String> {
+    async fn ask(
+        azure: Azure,
+        environment: Environment,
+        program: &str,
+        key: &str,
+    ) -> Result<String> {
         let root = tempfile::tempdir().unwrap();
         let folder = root.path().join("tokens");
         std::fs::create_dir(&folder).unwrap();
@@ -172,7 +205,10 @@ mod tests {
         std::os::unix::fs::symlink("../out.key", folder.join("link.key")).unwrap();
 
         let service = Service(folder.join(key));
-        let agent = Agent { program: root.path().join(program), key_folder: folder };
+        let agent = Agent {
+            program: root.path().join(program),
+            key_folder: folder,
+        };
         let idp = move |request: SubjectRequest| {
             let (azure, agent) = (azure.clone(), agent.clone());
             async move { Ok(azure.fetch(&request, &agent).await?) }
@@ -181,7 +217,12 @@ mod tests {
             .environment(environment)
             .transport(service)
             .build()?;
-        Ok(credentials.subject_token().await?.secret().expose().to_owned())
+        Ok(credentials
+            .subject_token()
+            .await?
+            .secret()
+            .expose()
+            .to_owned())
     }
 
     #[tokio::test]
@@ -195,21 +236,51 @@ mod tests {
             let url = format!("http://{host}/metadata/identity/oauth2/token?resource=r");
             Azure::from_imds_request(HttpRequest::get(&url).unwrap())
         };
-        let replaced = Environment::from_iter([("AZURE_POD_IDENTITY_AUTHORITY_HOST", "http://127.0.0.1:1")]);
+        let replaced =
+            Environment::from_iter([("AZURE_POD_IDENTITY_AUTHORITY_HOST", "http://127.0.0.1:1")]);
         for (azure, environment, program, token) in [
-            (Azure::default(), Environment::empty(), "himds", "for Basic k3y"),
-            (from_file("169.254.169.254"), Environment::empty(), "himds", "for Basic k3y"),
-            (Azure::default(), Environment::empty(), "absent", "from IMDS"),
+            (
+                Azure::default(),
+                Environment::empty(),
+                "himds",
+                "for Basic k3y",
+            ),
+            (
+                from_file("169.254.169.254"),
+                Environment::empty(),
+                "himds",
+                "for Basic k3y",
+            ),
+            (
+                Azure::default(),
+                Environment::empty(),
+                "absent",
+                "from IMDS",
+            ),
             (Azure::default(), replaced, "himds", "from IMDS"),
-            (from_file("127.0.0.1:1"), Environment::empty(), "himds", "from IMDS"),
+            (
+                from_file("127.0.0.1:1"),
+                Environment::empty(),
+                "himds",
+                "from IMDS",
+            ),
         ] {
-            assert_eq!(ask(azure, environment, program, "a.key").await.unwrap(), token);
+            assert_eq!(
+                ask(azure, environment, program, "a.key").await.unwrap(),
+                token
+            );
         }
     }
 
     #[tokio::test]
     async fn only_a_denied_key_is_blamed_on_the_group() {
-        assert!(challenged("gone.key", None).await.unwrap_err().fix().is_empty());
+        assert!(
+            challenged("gone.key", None)
+                .await
+                .unwrap_err()
+                .fix()
+                .is_empty()
+        );
         let denied = unreadable(Path::new("a.key"), &io::ErrorKind::PermissionDenied.into());
         assert!(denied.fix()[0].contains("himds"));
     }
@@ -224,7 +295,11 @@ mod tests {
             "link.key",
         ] {
             assert!(
-                challenged(name, None).await.unwrap_err().message().ends_with("so it was not read"),
+                challenged(name, None)
+                    .await
+                    .unwrap_err()
+                    .message()
+                    .ends_with("so it was not read"),
                 "{name}"
             );
         }
@@ -232,7 +307,12 @@ mod tests {
 
     #[tokio::test]
     async fn refuses_a_token_that_ignored_the_selector() {
-        let error = challenged("a.key", Some(AzureIdentity::ClientId("two".into()))).await.unwrap_err();
-        assert!(error.message().contains("does not confirm `client_id`"), "{error}");
+        let error = challenged("a.key", Some(AzureIdentity::ClientId("two".into())))
+            .await
+            .unwrap_err();
+        assert!(
+            error.message().contains("does not confirm `client_id`"),
+            "{error}"
+        );
     }
 }

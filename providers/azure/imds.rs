@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use super::Wanted;
-use crate::{Environment, HttpRequest, HttpResponse, Retry, Secret, SubjectRequest, providers::Result};
+use crate::{
+    Environment, HttpRequest, HttpResponse, Retry, Secret, SubjectRequest, providers::Result,
+};
 
 const ADDRESS: &str = "169.254.169.254";
 const VARIABLE: &str = "AZURE_POD_IDENTITY_AUTHORITY_HOST";
@@ -19,7 +21,11 @@ pub(super) async fn token(
         Some(call) => call.clone(),
         None => default_request(request.environment())?,
     };
-    let call = wanted.add_to(call).header("metadata", "true")?.direct().retry_replies(azures_rule);
+    let call = wanted
+        .add_to(call)
+        .header("metadata", "true")?
+        .direct()
+        .retry_replies(azures_rule);
     let response = request.send(&call).await.map_err(|error| {
         error.with_evidence(
             "only Azure VMs have this service, and nothing here marks another kind of Azure host",
@@ -37,7 +43,9 @@ pub(super) fn is_replaced(environment: &Environment, from_file: Option<&HttpRequ
 }
 
 fn default_request(environment: &Environment) -> Result<HttpRequest> {
-    let base = environment.get(VARIABLE).unwrap_or_else(|| format!("http://{ADDRESS}"));
+    let base = environment
+        .get(VARIABLE)
+        .unwrap_or_else(|| format!("http://{ADDRESS}"));
     HttpRequest::get(&format!(
         "{}/metadata/identity/oauth2/token?api-version=2018-02-01",
         base.trim_end_matches('/')
@@ -54,7 +62,9 @@ fn azures_rule(response: &HttpResponse, attempts: u32) -> Retry {
         _ => &[],
     };
     match waits.get(attempts.saturating_sub(1) as usize) {
-        Some(&seconds) => Retry::After(Duration::from_secs(seconds).mul_f64(1.0 + fastrand::f64() / 10.0)),
+        Some(&seconds) => {
+            Retry::After(Duration::from_secs(seconds).mul_f64(1.0 + fastrand::f64() / 10.0))
+        }
         None => Retry::No,
     }
 }

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use super::Result;
 use crate::{
-    Environment, Error, ExternalIdp, HttpRequest, JsonObject, ProviderError, Source, SubjectRequest,
-    SubjectToken, TokenType,
+    Environment, Error, ExternalIdp, HttpRequest, JsonObject, ProviderError, Source,
+    SubjectRequest, SubjectToken, TokenType,
 };
 
 /// A managed or workload identity on Azure. The environment tells the kind of host: AKS with
@@ -63,12 +63,19 @@ impl Azure {
             match name.as_str() {
                 "resource" => azure.resource = Some(value),
                 "client_id" => azure.identity = Some(AzureIdentity::ClientId(value)),
-                "object_id" | "principal_id" => azure.identity = Some(AzureIdentity::ObjectId(value)),
-                "msi_res_id" | "mi_res_id" => azure.identity = Some(AzureIdentity::ResourceId(value)),
+                "object_id" | "principal_id" => {
+                    azure.identity = Some(AzureIdentity::ObjectId(value))
+                }
+                "msi_res_id" | "mi_res_id" => {
+                    azure.identity = Some(AzureIdentity::ResourceId(value))
+                }
                 _ => {}
             }
         }
-        Self { imds_request: Some(request), ..azure }
+        Self {
+            imds_request: Some(request),
+            ..azure
+        }
     }
 
     /// The application ID URI to get a token for, such as `api://APP_ID`. The default is the Google
@@ -94,28 +101,45 @@ impl Azure {
             return Ok(Host::Aks);
         }
         if has("IDENTITY_ENDPOINT") && has("IDENTITY_SERVER_THUMBPRINT") {
-            return Err(Error::new("this is Service Fabric, whose managed identities are not supported"));
+            return Err(Error::new(
+                "this is Service Fabric, whose managed identities are not supported",
+            ));
         }
         let hosts = [
-            (has("IDENTITY_ENDPOINT") && has("IDENTITY_HEADER"), Host::AppService),
+            (
+                has("IDENTITY_ENDPOINT") && has("IDENTITY_HEADER"),
+                Host::AppService,
+            ),
             (has_old_protocol && has("MSI_SECRET"), Host::OldAppService),
             (has("IDENTITY_ENDPOINT") && has("IMDS_ENDPOINT"), Host::Arc),
             // These two are half set up, and will say so.
             (has("IDENTITY_ENDPOINT"), Host::AppService),
             (has_old_protocol, Host::OldAppService),
-            (imds::is_replaced(environment, self.imds_request.as_ref()), Host::Imds),
+            (
+                imds::is_replaced(environment, self.imds_request.as_ref()),
+                Host::Imds,
+            ),
         ];
-        Ok(hosts.into_iter().find_map(|(fits, host)| fits.then_some(host)).unwrap_or(Host::ArcOrImds))
+        Ok(hosts
+            .into_iter()
+            .find_map(|(fits, host)| fits.then_some(host))
+            .unwrap_or(Host::ArcOrImds))
     }
 
     async fn fetch(&self, request: &SubjectRequest, agent: &arc::Agent) -> Result<SubjectToken> {
-        let resource = self.resource.clone().unwrap_or_else(|| request.token_audience());
+        let resource = self
+            .resource
+            .clone()
+            .unwrap_or_else(|| request.token_audience());
         let named = request
             .environment()
             .get("AZURE_CLIENT_ID")
             .filter(|_| self.imds_request.is_none())
             .map(AzureIdentity::ClientId);
-        let wanted = Wanted { resource: &resource, identity: self.identity.as_ref().or(named.as_ref()) };
+        let wanted = Wanted {
+            resource: &resource,
+            identity: self.identity.as_ref().or(named.as_ref()),
+        };
         let host = match self.host(request.environment())? {
             Host::ArcOrImds if agent.is_installed(request).await? => Host::Arc,
             Host::ArcOrImds => Host::Imds,
@@ -131,7 +155,9 @@ impl Azure {
             Host::AppService => app_service::token(request, &wanted).await,
             Host::OldAppService => app_service::old_token(request, &wanted).await,
             Host::Arc => agent.token(request, &wanted).await,
-            Host::Imds | Host::ArcOrImds => imds::token(request, &wanted, self.imds_request.as_ref()).await,
+            Host::Imds | Host::ArcOrImds => {
+                imds::token(request, &wanted, self.imds_request.as_ref()).await
+            }
         };
         let token = token.map_err(|error| explain(error, &resource).context(host.name()))?;
         Ok(SubjectToken::jwt(token).with_origin(host.name()))
@@ -139,7 +165,11 @@ impl Azure {
 }
 
 fn explain(error: Error, resource: &str) -> Error {
-    let says = |words| error.server_reason().is_some_and(|reason| reason.contains(words));
+    let says = |words| {
+        error
+            .server_reason()
+            .is_some_and(|reason| reason.contains(words))
+    };
     if says("AADSTS50001:") || says("AADSTS500011") {
         error
             .with_evidence(format_args!("no application in the tenant has the ID URI {resource}"))
@@ -183,35 +213,50 @@ impl Wanted<'_> {
     /// Adds the resource, and the selector under IMDS's name for it.
     fn add_to(&self, call: HttpRequest) -> HttpRequest {
         // A file's URL may have it already, under another name.
-        let is_new = |(_, id): &(&str, &str)| !call.url().query_pairs().any(|(_, value)| value == *id);
+        let is_new =
+            |(_, id): &(&str, &str)| !call.url().query_pairs().any(|(_, value)| value == *id);
         self.identity
             .map(AzureIdentity::parameter)
             .filter(is_new)
             .into_iter()
-            .fold(call.query("resource", self.resource), |call, (name, id)| call.query(name, id))
+            .fold(call.query("resource", self.resource), |call, (name, id)| {
+                call.query(name, id)
+            })
     }
 }
 
 pub(super) fn source() -> Source {
     let read = |settings: &JsonObject| {
         let identity = match settings.at_most_one_of(&["client_id", "object_id", "msi_res_id"])? {
-            Some(name @ "client_id") => Some(AzureIdentity::ClientId(settings.required_text(name)?)),
-            Some(name @ "object_id") => Some(AzureIdentity::ObjectId(settings.required_text(name)?)),
+            Some(name @ "client_id") => {
+                Some(AzureIdentity::ClientId(settings.required_text(name)?))
+            }
+            Some(name @ "object_id") => {
+                Some(AzureIdentity::ObjectId(settings.required_text(name)?))
+            }
             Some(name) => Some(AzureIdentity::ResourceId(settings.required_text(name)?)),
             None => None,
         };
-        Ok(Azure { identity, resource: settings.text("resource")?, imds_request: None })
+        Ok(Azure {
+            identity,
+            resource: settings.text("resource")?,
+            imds_request: None,
+        })
     };
     Source::new("azure", read).gives([TokenType::Jwt])
 }
 
 impl ExternalIdp for Azure {
     async fn subject_token(&self, request: &SubjectRequest) -> Result<SubjectToken, ProviderError> {
-        Ok(self.fetch(request, &arc::Agent::of_this_system(request.environment())).await?)
+        Ok(self
+            .fetch(request, &arc::Agent::of_this_system(request.environment()))
+            .await?)
     }
 
     fn describe(&self, environment: &Environment) -> String {
-        self.host(environment).map_or("an unsupported Azure host", Host::name).to_owned()
+        self.host(environment)
+            .map_or("an unsupported Azure host", Host::name)
+            .to_owned()
     }
 
     fn extra_time(&self) -> Duration {

@@ -1,6 +1,6 @@
 use crate::{
-    Environment, Error, ExternalIdp, HttpRequest, HttpResponse, JsonObject, ProviderError, Secret, Source,
-    SubjectRequest, SubjectToken, TokenType,
+    Environment, Error, ExternalIdp, HttpRequest, HttpResponse, JsonObject, ProviderError, Secret,
+    Source, SubjectRequest, SubjectToken, TokenType,
     providers::{Result, required},
 };
 
@@ -16,12 +16,18 @@ pub struct AzureDevOps {
 impl AzureDevOps {
     /// Takes the id of a service connection that uses workload identity federation.
     pub fn new(service_connection_id: impl Into<String>) -> Self {
-        Self { service_connection_id: service_connection_id.into() }
+        Self {
+            service_connection_id: service_connection_id.into(),
+        }
     }
 }
 
 pub(in crate::providers) fn source() -> Source {
-    let read = |settings: &JsonObject| Ok(AzureDevOps::new(settings.required_text("service_connection_id")?));
+    let read = |settings: &JsonObject| {
+        Ok(AzureDevOps::new(
+            settings.required_text("service_connection_id")?,
+        ))
+    };
     Source::new("azure_devops", read).gives([TokenType::Jwt])
 }
 
@@ -47,15 +53,20 @@ impl ExternalIdp for AzureDevOps {
     }
 
     fn describe(&self, _: &Environment) -> String {
-        format!("the Azure DevOps service connection {}", self.service_connection_id)
+        format!(
+            "the Azure DevOps service connection {}",
+            self.service_connection_id
+        )
     }
 }
 
 fn token(response: &HttpResponse) -> Result<Secret> {
-    response.json(|reply| reply.secret("oidcToken")).map_err(|error| match stated_reason(response) {
-        Some(reason) => explain(response.refusal(None, Some(&reason))),
-        None => error,
-    })
+    response
+        .json(|reply| reply.secret("oidcToken"))
+        .map_err(|error| match stated_reason(response) {
+            Some(reason) => explain(response.refusal(None, Some(&reason))),
+            None => error,
+        })
 }
 
 /// Azure DevOps has three shapes of failure, and may send any of them with status 200.
@@ -63,11 +74,16 @@ fn stated_reason(response: &HttpResponse) -> Option<String> {
     let body = JsonObject::parse(Secret::decode(response.body()).ok()?.expose()).ok()?;
     let text = |object: &JsonObject, name| object.text(name).ok().flatten();
     let nested = || text(&body.object("value").ok()??, "Message");
-    text(&body, "message").or_else(|| text(&body, "value")).or_else(nested)
+    text(&body, "message")
+        .or_else(|| text(&body, "value"))
+        .or_else(nested)
 }
 
 fn explain(error: Error) -> Error {
-    if error.server_reason().is_some_and(|reason| reason.contains("no explicit reference")) {
+    if error
+        .server_reason()
+        .is_some_and(|reason| reason.contains("no explicit reference"))
+    {
         return error.with_fix(
             "name the connection in a task of this job; an AzureCLI@2 task with `condition: false` will do",
         );

@@ -1,6 +1,6 @@
 use crate::{
-    Environment, Error, ExternalIdp, HttpRequest, JsonObject, ProviderError, Source, SubjectRequest,
-    SubjectToken, TokenType, providers::required,
+    Environment, Error, ExternalIdp, HttpRequest, JsonObject, ProviderError, Source,
+    SubjectRequest, SubjectToken, TokenType, providers::required,
 };
 
 const NAME: &str = "GitHub Actions";
@@ -22,7 +22,11 @@ impl GitHubActions {
 }
 
 pub(in crate::providers) fn source() -> Source {
-    let read = |settings: &JsonObject| Ok(GitHubActions { audience: settings.text("audience")? });
+    let read = |settings: &JsonObject| {
+        Ok(GitHubActions {
+            audience: settings.text("audience")?,
+        })
+    };
     Source::new("github_actions", read).gives([TokenType::Jwt])
 }
 
@@ -34,9 +38,13 @@ impl ExternalIdp for GitHubActions {
             )
         };
         let url = required(request.environment(), URL).map_err(permit)?;
-        let bearer =
-            required(request.environment(), "ACTIONS_ID_TOKEN_REQUEST_TOKEN").map_err(permit)?.into();
-        let audience = self.audience.clone().unwrap_or_else(|| request.token_audience());
+        let bearer = required(request.environment(), "ACTIONS_ID_TOKEN_REQUEST_TOKEN")
+            .map_err(permit)?
+            .into();
+        let audience = self
+            .audience
+            .clone()
+            .unwrap_or_else(|| request.token_audience());
         let call = HttpRequest::get(&url)
             .and_then(HttpRequest::require_https)
             .map_err(|error| error.context(URL))?;

@@ -1,6 +1,6 @@
 use crate::{
-    Environment, ExternalIdp, HttpRequest, JsonObject, ProviderError, Source, SubjectRequest, SubjectToken,
-    TokenType,
+    Environment, ExternalIdp, HttpRequest, JsonObject, ProviderError, Source, SubjectRequest,
+    SubjectToken, TokenType,
     http::StatusCode,
     providers::{Result, SecretSource, trimmed},
 };
@@ -29,7 +29,9 @@ impl ClientCredentials {
         client_id: impl Into<String>,
         secret: impl Into<SecretSource>,
     ) -> Result<Self> {
-        let endpoint = HttpRequest::post(token_url)?.require_https()?.header("accept", "application/json")?;
+        let endpoint = HttpRequest::post(token_url)?
+            .require_https()?
+            .header("accept", "application/json")?;
         Ok(Self {
             endpoint,
             client_id: client_id.into(),
@@ -68,11 +70,20 @@ impl ClientCredentials {
     async fn fetch(&self, request: &SubjectRequest) -> Result<SubjectToken> {
         let secret = trimmed(&self.secret.read(request).await?)?;
         let default_audience = request.token_audience();
-        let chosen = [("scope", &self.scope), ("audience", &self.audience), ("resource", &self.resource)];
-        let mut fields: Vec<_> =
-            chosen.into_iter().filter_map(|(name, value)| Some((name, value.as_deref()?))).collect();
+        let chosen = [
+            ("scope", &self.scope),
+            ("audience", &self.audience),
+            ("resource", &self.resource),
+        ];
+        let mut fields: Vec<_> = chosen
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, value.as_deref()?)))
+            .collect();
         if self.audience.is_none() && self.resource.is_none() && !self.omits_audience {
-            let is_entra = self.scope.as_ref().is_some_and(|scope| scope.ends_with("/.default"));
+            let is_entra = self
+                .scope
+                .as_ref()
+                .is_some_and(|scope| scope.ends_with("/.default"));
             fields.push(("audience", &default_audience));
             fields.extend((!is_entra).then_some(("resource", default_audience.as_str())));
         }
@@ -81,14 +92,27 @@ impl ClientCredentials {
         // Every issuer must take Basic, but a client can be registered for the form alone, and
         // some issuers do not decode the header's escapes.
         let mut response = request
-            .send(&self.endpoint.clone().client_basic(&self.client_id, &secret)?.form(&fields, &[])?)
+            .send(
+                &self
+                    .endpoint
+                    .clone()
+                    .client_basic(&self.client_id, &secret)?
+                    .form(&fields, &[])?,
+            )
             .await?;
         if response.success().is_err_and(|error| {
-            error.status() == Some(StatusCode::UNAUTHORIZED) || error.server_code() == Some("invalid_client")
+            error.status() == Some(StatusCode::UNAUTHORIZED)
+                || error.server_code() == Some("invalid_client")
         }) {
             fields.push(("client_id", &self.client_id));
-            response =
-                request.send(&self.endpoint.clone().form(&fields, &[("client_secret", &secret)])?).await?;
+            response = request
+                .send(
+                    &self
+                        .endpoint
+                        .clone()
+                        .form(&fields, &[("client_secret", &secret)])?,
+                )
+                .await?;
         }
         let token = response.json(|reply| reply.secret("access_token")).map_err(|error| {
             match error.server_code() {
@@ -113,7 +137,9 @@ pub(in crate::providers) fn source() -> Source {
 fn from_settings(settings: &JsonObject) -> Result<ClientCredentials> {
     let client_id = settings.required_text("client_id")?;
     let secret = SecretSource::from_settings(settings, "client_secret")?;
-    let client = settings.required("token_url", |url| ClientCredentials::new(url, client_id, secret))?;
+    let client = settings.required("token_url", |url| {
+        ClientCredentials::new(url, client_id, secret)
+    })?;
     let omits_audience = settings.boolean("omit_audience")? == Some(true);
     if omits_audience {
         settings.at_most_one_of(&["omit_audience", "audience"])?;
@@ -134,6 +160,9 @@ impl ExternalIdp for ClientCredentials {
     }
 
     fn describe(&self, _: &Environment) -> String {
-        format!("the OAuth 2.0 client {} at {}", self.client_id, self.endpoint)
+        format!(
+            "the OAuth 2.0 client {} at {}",
+            self.client_id, self.endpoint
+        )
     }
 }

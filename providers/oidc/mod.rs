@@ -27,7 +27,10 @@ impl Oidc {
 
 impl ExternalIdp for Oidc {
     async fn subject_token(&self, request: &SubjectRequest) -> Result<SubjectToken, ProviderError> {
-        Ok(self.0.read(request, request.token_type().unwrap_or(TokenType::Jwt)).await?)
+        Ok(self
+            .0
+            .read(request, request.token_type().unwrap_or(TokenType::Jwt))
+            .await?)
     }
 
     fn describe(&self, _: &Environment) -> String {

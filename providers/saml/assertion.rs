@@ -12,22 +12,37 @@ pub(crate) const SAML: &str = "urn:oasis:names:tc:SAML:2.0:assertion";
 const PROTOCOL: &str = "urn:oasis:names:tc:SAML:2.0:protocol";
 const SUCCESS: &str = "urn:oasis:names:tc:SAML:2.0:status:Success";
 
-#[expect(clippy::field_reassign_with_default, reason = "outside the crate, `Claims` has no literal")]
+#[expect(
+    clippy::field_reassign_with_default,
+    reason = "outside the crate, `Claims` has no literal"
+)]
 pub(crate) fn claims(root: &Element) -> Result<Claims> {
     let assertion = assertion(root)?;
     let text = |element: &Element| element.text().to_owned();
-    let time = |path: &[&str], attribute| parse_time(&assertion.find(SAML, path)?.attribute(attribute)?);
-    let restrictions =
-        assertion.all(SAML, "Conditions").flat_map(|conditions| conditions.all(SAML, "AudienceRestriction"));
+    let time =
+        |path: &[&str], attribute| parse_time(&assertion.find(SAML, path)?.attribute(attribute)?);
+    let restrictions = assertion
+        .all(SAML, "Conditions")
+        .flat_map(|conditions| conditions.all(SAML, "AudienceRestriction"));
     let ends = [
         time(&["Conditions"], "NotOnOrAfter"),
-        time(&["Subject", "SubjectConfirmation", "SubjectConfirmationData"], "NotOnOrAfter"),
+        time(
+            &["Subject", "SubjectConfirmation", "SubjectConfirmationData"],
+            "NotOnOrAfter",
+        ),
         time(&["AuthnStatement"], "SessionNotOnOrAfter"),
     ];
     let mut claims = Claims::default();
-    claims.issuer = assertion.find(SAML, &["Issuer"]).or(root.find(SAML, &["Issuer"])).map(text);
+    claims.issuer = assertion
+        .find(SAML, &["Issuer"])
+        .or(root.find(SAML, &["Issuer"]))
+        .map(text);
     claims.subject = assertion.find(SAML, &["Subject", "NameID"]).map(text);
-    claims.audiences.extend(restrictions.flat_map(|restriction| restriction.all(SAML, "Audience")).map(text));
+    claims.audiences.extend(
+        restrictions
+            .flat_map(|restriction| restriction.all(SAML, "Audience"))
+            .map(text),
+    );
     claims.issued_at = time(&["Conditions"], "NotBefore").or(time(&[], "IssueInstant"));
     claims.expires_at = ends.into_iter().flatten().min();
     Ok(claims)
@@ -35,30 +50,44 @@ pub(crate) fn claims(root: &Element) -> Result<Claims> {
 
 /// The one assertion, which may be an encrypted one.
 pub(crate) fn assertion(root: &Element) -> Result<&Element> {
-    let is_assertion =
-        |element: &&Element| element.is(SAML, "Assertion") || element.is(SAML, "EncryptedAssertion");
+    let is_assertion = |element: &&Element| {
+        element.is(SAML, "Assertion") || element.is(SAML, "EncryptedAssertion")
+    };
     if is_assertion(&root) {
         return Ok(root);
     }
     if root.is("urn:oasis:names:tc:SAML:1.0:assertion", "Assertion") {
-        return Err(Error::new("this is SAML 1.1").with_fix("have the identity provider issue SAML 2.0"));
+        return Err(
+            Error::new("this is SAML 1.1").with_fix("have the identity provider issue SAML 2.0")
+        );
     }
     if !root.is(PROTOCOL, "Response") {
-        return Err(Error::new("the XML is neither a SAML 2.0 Response nor an Assertion"));
+        return Err(Error::new(
+            "the XML is neither a SAML 2.0 Response nor an Assertion",
+        ));
     }
     let code = |path: &[&str]| root.find(PROTOCOL, path)?.attribute("Value");
     if let Some(status) = code(&["Status", "StatusCode"]).filter(|status| *status != SUCCESS) {
         let details = [
             code(&["Status", "StatusCode", "StatusCode"]),
-            root.find(PROTOCOL, &["Status", "StatusMessage"]).map(|message| message.text().into()),
+            root.find(PROTOCOL, &["Status", "StatusMessage"])
+                .map(|message| message.text().into()),
         ];
-        let said: Vec<_> = [status].into_iter().chain(details.into_iter().flatten()).collect();
+        let said: Vec<_> = [status]
+            .into_iter()
+            .chain(details.into_iter().flatten())
+            .collect();
         return Err(Error::new(format_args!(
             "the identity provider refused the sign-in: {}",
             said.join(", ")
         )));
     }
-    match root.children.iter().filter(is_assertion).collect::<Vec<_>>()[..] {
+    match root
+        .children
+        .iter()
+        .filter(is_assertion)
+        .collect::<Vec<_>>()[..]
+    {
         [only] => Ok(only),
         ref found => Err(Error::new(format_args!(
             "the response holds {} assertions, and Google takes exactly one",
@@ -97,7 +126,12 @@ mod tests {
             ]
         );
         assert_eq!(claims.expires_at, parse_time("2030-01-01T00:05:00"));
-        assert!(read(&RESPONSE.replace(SAML, "urn:other")).unwrap_err().message().contains("0 assertions"));
+        assert!(
+            read(&RESPONSE.replace(SAML, "urn:other"))
+                .unwrap_err()
+                .message()
+                .contains("0 assertions")
+        );
     }
 
     #[test]
@@ -113,6 +147,9 @@ mod tests {
     #[test]
     fn an_encrypted_assertion_passes_with_only_its_issuer_known() {
         let claims = read(include_str!("../../fixtures/saml/encrypted.xml")).unwrap();
-        assert_eq!((claims.issuer.as_deref(), claims.subject), (Some("https://idp.example"), None));
+        assert_eq!(
+            (claims.issuer.as_deref(), claims.subject),
+            (Some("https://idp.example"), None)
+        );
     }
 }

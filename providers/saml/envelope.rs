@@ -17,7 +17,11 @@ pub(super) fn cut_assertion(reply: &str) -> Result<Secret> {
         let assertion = ancestors.last()?.children.first()?;
         let name = reply.get(assertion.span.start..assertion.end_of_name())?;
         let rest = reply.get(assertion.end_of_name()..assertion.span.end)?;
-        Some([name, &inherited(&ancestors, assertion), rest].concat().into())
+        Some(
+            [name, &inherited(&ancestors, assertion), rest]
+                .concat()
+                .into(),
+        )
     };
     cut().ok_or_else(|| {
         Error::new("it holds no RequestedSecurityToken")
@@ -29,22 +33,37 @@ pub(super) fn cut_assertion(reply: &str) -> Result<Secret> {
 fn ancestors(envelope: &Element) -> Option<Vec<&Element>> {
     let body = envelope.find(SOAP, &["Body"])?;
     let collection = body.find(TRUST, &["RequestSecurityTokenResponseCollection"]);
-    let response = collection.unwrap_or(body).find(TRUST, &["RequestSecurityTokenResponse"])?;
+    let response = collection
+        .unwrap_or(body)
+        .find(TRUST, &["RequestSecurityTokenResponse"])?;
     let holder = response.find(TRUST, &["RequestedSecurityToken"])?;
-    Some([envelope, body].into_iter().chain(collection).chain([response, holder]).collect())
+    Some(
+        [envelope, body]
+            .into_iter()
+            .chain(collection)
+            .chain([response, holder])
+            .collect(),
+    )
 }
 
 /// The declarations in scope that `element` does not make itself, as attributes.
 fn inherited(ancestors: &[&Element], element: &Element) -> String {
     let mut in_scope = BTreeMap::new();
     // An inner one replaces an outer.
-    in_scope.extend(ancestors.iter().flat_map(|ancestor| ancestor.declarations()));
+    in_scope.extend(
+        ancestors
+            .iter()
+            .flat_map(|ancestor| ancestor.declarations()),
+    );
     for (name, _) in element.declarations() {
         in_scope.remove(name);
     }
     // A value is still as it was written, so it holds at most one kind of quote.
     let quote = |value: &str| if value.contains('"') { '\'' } else { '"' };
-    in_scope.iter().map(|(name, value)| format!(" {name}={0}{value}{0}", quote(value))).collect()
+    in_scope
+        .iter()
+        .map(|(name, value)| format!(" {name}={0}{value}{0}", quote(value)))
+        .collect()
 }
 
 #[cfg(test)]

@@ -30,7 +30,9 @@ impl ExternalIdp for Saml {
     async fn subject_token(&self, request: &SubjectRequest) -> Result<SubjectToken, ProviderError> {
         let found = self.0.read(request, TokenType::Saml2).await?;
         let token = token::from_text(found.secret().expose());
-        Ok(token.map_err(|error| error.context(&self.0))?.with_origin(&self.0))
+        Ok(token
+            .map_err(|error| error.context(&self.0))?
+            .with_origin(&self.0))
     }
 
     fn describe(&self, _: &Environment) -> String {

@@ -29,7 +29,12 @@ fn inflated(bytes: &[u8]) -> Result<Option<Zeroizing<Vec<u8>>>> {
     // Sized up front, since growing would leave copies behind that nobody zeroes.
     let mut document = Zeroizing::new(vec![0; SIZE_LIMIT]);
     for has_zlib_header in [false, true] {
-        match decompress_slice_iter_to_slice(&mut document, [bytes].into_iter(), has_zlib_header, false) {
+        match decompress_slice_iter_to_slice(
+            &mut document,
+            [bytes].into_iter(),
+            has_zlib_header,
+            false,
+        ) {
             Ok(length) => {
                 document.truncate(length);
                 return Ok(Some(document));
@@ -50,20 +55,23 @@ fn inflated(bytes: &[u8]) -> Result<Option<Zeroizing<Vec<u8>>>> {
 fn document(text: &str) -> Result<Zeroizing<Vec<u8>>> {
     if text.starts_with('<') {
         // The text is UTF-8 by now, so a declaration of anything else would lie. No signature covers it.
-        let declared = text.strip_prefix("<?xml ").and_then(|rest| rest.split_once("?>"));
+        let declared = text
+            .strip_prefix("<?xml ")
+            .and_then(|rest| rest.split_once("?>"));
         let stale = declared.filter(|(declaration, _)| {
             declaration.contains("encoding") && !declaration.to_ascii_lowercase().contains("utf-8")
         });
-        return Ok(Zeroizing::new(stale.map_or(text, |(_, rest)| rest.trim_start()).into()));
+        return Ok(Zeroizing::new(
+            stale.map_or(text, |(_, rest)| rest.trim_start()).into(),
+        ));
     }
     // Wrapped, in the URL alphabet, or still percent-encoded as in the form that it was copied from.
-    let letters =
-        percent_encoding::percent_decode_str(text).filter(|byte| !byte.is_ascii_whitespace()).map(|byte| {
-            match byte {
-                b'-' => b'+',
-                b'_' => b'/',
-                other => other,
-            }
+    let letters = percent_encoding::percent_decode_str(text)
+        .filter(|byte| !byte.is_ascii_whitespace())
+        .map(|byte| match byte {
+            b'-' => b'+',
+            b'_' => b'/',
+            other => other,
         });
     let decoded = ANY_PADDING.decode(Zeroizing::new(letters.collect::<Vec<_>>()));
     decoded.map(Zeroizing::new).map_err(|_| {
@@ -78,7 +86,11 @@ pub(super) fn subject_token(document: &[u8]) -> Result<SubjectToken> {
         // The usual case, spared a copy of up to 8 MiB.
         Ok(text) if text.starts_with('<') && text.trim_end().ends_with('>') => read(text)?,
         // Only our reading is lossy: the bytes that were signed go on untouched.
-        _ => read(Secret::decode(document).unwrap_or_else(|_| lossy(document)).expose())?,
+        _ => read(
+            Secret::decode(document)
+                .unwrap_or_else(|_| lossy(document))
+                .expose(),
+        )?,
     };
     Ok(SubjectToken::new(TokenType::Saml2, base64(document)).with_claims(claims))
 }
@@ -103,8 +115,15 @@ mod tests {
 
     #[test]
     fn a_declaration_of_another_encoding_is_dropped() {
-        assert_eq!(*document("<?xml version=\"1.0\" encoding=\"utf-16\"?>\r\n<a/>").unwrap(), b"<a/>");
-        assert!(document("<?xml version=\"1.0\" encoding=\"UTF-8\"?><a/>").unwrap().starts_with(b"<?xml"));
+        assert_eq!(
+            *document("<?xml version=\"1.0\" encoding=\"utf-16\"?>\r\n<a/>").unwrap(),
+            b"<a/>"
+        );
+        assert!(
+            document("<?xml version=\"1.0\" encoding=\"UTF-8\"?><a/>")
+                .unwrap()
+                .starts_with(b"<?xml")
+        );
     }
 
     #[test]
@@ -124,8 +143,16 @@ mod tests {
             assert_eq!(token.secret().expose(), base64(RESPONSE));
         }
         let bomb = base64(compress_to_vec(&vec![b' '; SIZE_LIMIT + 1], 1));
-        assert_eq!(from_text(&bomb).unwrap_err().message(), "it inflates past the limit of 8 MiB");
-        assert!(from_text(&base64("<a>")).unwrap_err().message().contains("malformed"));
+        assert_eq!(
+            from_text(&bomb).unwrap_err().message(),
+            "it inflates past the limit of 8 MiB"
+        );
+        assert!(
+            from_text(&base64("<a>"))
+                .unwrap_err()
+                .message()
+                .contains("malformed")
+        );
     }
 
     proptest! {

@@ -14,8 +14,8 @@ use super::{
     xml::{self, Element},
 };
 use crate::{
-    Environment, Error, ExternalIdp, HttpRequest, HttpResponse, JsonObject, ProviderError, Retry, Secret,
-    Source, SubjectRequest, SubjectToken, TokenType,
+    Environment, Error, ExternalIdp, HttpRequest, HttpResponse, JsonObject, ProviderError, Retry,
+    Secret, Source, SubjectRequest, SubjectToken, TokenType,
     providers::{Result, SecretSource},
 };
 
@@ -46,8 +46,14 @@ struct RefusedPassword {
 
 impl WsTrust {
     /// `url` ends in `/adfs/services/trust/13/usernamemixed`. Fails unless it is HTTPS or loopback.
-    pub fn new(url: &str, username: impl Into<String>, password: impl Into<SecretSource>) -> Result<Self> {
-        let endpoint = HttpRequest::post(url)?.require_https()?.retry_replies(unless_fault);
+    pub fn new(
+        url: &str,
+        username: impl Into<String>,
+        password: impl Into<SecretSource>,
+    ) -> Result<Self> {
+        let endpoint = HttpRequest::post(url)?
+            .require_https()?
+            .retry_replies(unless_fault);
         Ok(Self {
             endpoint,
             username: username.into(),
@@ -68,21 +74,26 @@ impl WsTrust {
         let refused = || self.refused.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(last) = &*refused()
             && last.password.expose() == password.expose()
-            && request.now().duration_since(last.at).is_ok_and(|since| since < REFUSED_PASSWORD_PAUSE)
+            && request
+                .now()
+                .duration_since(last.at)
+                .is_ok_and(|since| since < REFUSED_PASSWORD_PAUSE)
         {
-            return Err(last
-                .error
-                .clone()
-                .with_evidence("this password was refused in the last 5 minutes, and was not sent again"));
+            return Err(last.error.clone().with_evidence(
+                "this password was refused in the last 5 minutes, and was not sent again",
+            ));
         }
-        let party = self.relying_party.clone().unwrap_or_else(|| request.token_audience());
+        let party = self
+            .relying_party
+            .clone()
+            .unwrap_or_else(|| request.token_audience());
         let escaped = Secret::from(xml_text("password", password.expose())?);
         let call = self.endpoint.clone().conceal(&password).conceal(&escaped);
         let response = request
-            .send(
-                &call
-                    .body("application/soap+xml; charset=utf-8", self.envelope(request, &escaped, &party)?)?,
-            )
+            .send(&call.body(
+                "application/soap+xml; charset=utf-8",
+                self.envelope(request, &escaped, &party)?,
+            )?)
             .await?;
 
         if let Some(fault) = fault(&response) {
@@ -93,7 +104,11 @@ impl WsTrust {
                         "check the password of {}, and that the account is not locked",
                         self.username
                     ));
-                    *refused() = Some(RefusedPassword { password, at: request.now(), error: error.clone() });
+                    *refused() = Some(RefusedPassword {
+                        password,
+                        at: request.now(),
+                        error: error.clone(),
+                    });
                     error
                 }
                 "InvalidScope" => error.with_fix(format_args!(
@@ -103,22 +118,37 @@ impl WsTrust {
             });
         }
         let text = response.text()?;
+        let token = cut_assertion(text.expose())
+            .and_then(|assertion| subject_token(assertion.expose().as_bytes()));
         let token =
-            cut_assertion(text.expose()).and_then(|assertion| subject_token(assertion.expose().as_bytes()));
-        let token = token.map_err(|error| error.context(format_args!("the reply of {}", self.endpoint)))?;
+            token.map_err(|error| error.context(format_args!("the reply of {}", self.endpoint)))?;
         // Every assertion differs, and AD FS has just accepted the password.
-        let identity =
-            serde_json::json!([self.endpoint.url().as_str(), self.username, party, token.claims().subject])
-                .to_string();
-        Ok(token.with_origin(self.describe(request.environment())).with_identity_key(identity))
+        let identity = serde_json::json!([
+            self.endpoint.url().as_str(),
+            self.username,
+            party,
+            token.claims().subject
+        ])
+        .to_string();
+        Ok(token
+            .with_origin(self.describe(request.environment()))
+            .with_identity_key(identity))
     }
 
-    fn envelope(&self, request: &SubjectRequest, escaped_password: &Secret, party: &str) -> Result<Secret> {
+    fn envelope(
+        &self,
+        request: &SubjectRequest,
+        escaped_password: &Secret,
+        party: &str,
+    ) -> Result<Secret> {
         let [created, expires] = [request.now(), request.now() + REQUEST_LIFE]
             .map(|time| Timestamp::try_from(time).map_err(Error::new));
         let (created, expires) = (created?, expires?);
         let to = xml_text("URL", self.endpoint.url().as_str())?;
-        let (username, party) = (xml_text("user name", &self.username)?, xml_text("relying party", party)?);
+        let (username, party) = (
+            xml_text("user name", &self.username)?,
+            xml_text("relying party", party)?,
+        );
         let id = format!(
             "{:08x}-{:04x}-4{:03x}-8{:03x}-{:012x}",
             fastrand::u32(..),
@@ -158,7 +188,9 @@ impl WsTrust {
 
 fn xml_text(what: &str, text: &str) -> Result<String> {
     if text.contains(|c: char| c.is_control() && c != '\t') {
-        return Err(Error::new(format_args!("the {what} holds a line break or another control character")));
+        return Err(Error::new(format_args!(
+            "the {what} holds a line break or another control character"
+        )));
     }
     Ok(escape(text).into_owned())
 }
@@ -183,7 +215,11 @@ fn fault(response: &HttpResponse) -> Option<Fault> {
 
 /// A wrong password comes back as HTTP 500, and repeating it would lock the account.
 fn unless_fault(response: &HttpResponse, _attempts: u32) -> Retry {
-    if fault(response).is_some() { Retry::No } else { Retry::Standard }
+    if fault(response).is_some() {
+        Retry::No
+    } else {
+        Retry::Standard
+    }
 }
 
 pub(in crate::providers) fn source() -> Source {
@@ -191,7 +227,10 @@ pub(in crate::providers) fn source() -> Source {
         let username = settings.required_text("username")?;
         let password = SecretSource::from_settings(settings, "password")?;
         let client = settings.required("url", |url| WsTrust::new(url, username, password))?;
-        Ok(WsTrust { relying_party: settings.text("relying_party")?, ..client })
+        Ok(WsTrust {
+            relying_party: settings.text("relying_party")?,
+            ..client
+        })
     };
     Source::new("ws_trust", read).gives([TokenType::Saml2])
 }

@@ -40,25 +40,42 @@ impl Element {
         self.tag.get(self.name.clone()) == Some(name) && *self.namespace == *namespace
     }
 
-    pub(crate) fn all<'a>(&'a self, namespace: &'a str, name: &'a str) -> impl Iterator<Item = &'a Self> {
-        self.children.iter().filter(move |child| child.is(namespace, name))
+    pub(crate) fn all<'a>(
+        &'a self,
+        namespace: &'a str,
+        name: &'a str,
+    ) -> impl Iterator<Item = &'a Self> {
+        self.children
+            .iter()
+            .filter(move |child| child.is(namespace, name))
     }
 
     /// Follows a path of direct children, so that nothing is picked up from a nested assertion.
     pub(crate) fn find(&self, namespace: &str, path: &[&str]) -> Option<&Self> {
-        path.iter()
-            .try_fold(self, |element, name| element.children.iter().find(|child| child.is(namespace, name)))
+        path.iter().try_fold(self, |element, name| {
+            element
+                .children
+                .iter()
+                .find(|child| child.is(namespace, name))
+        })
     }
 
     pub(crate) fn attribute(&self, name: &str) -> Option<Cow<'_, str>> {
-        let attribute = self.attributes().flatten().find(|attribute| attribute.key.0 == name)?;
+        let attribute = self
+            .attributes()
+            .flatten()
+            .find(|attribute| attribute.key.0 == name)?;
         attribute.normalized_value(XmlVersion::Implicit1_0).ok()
     }
 
     /// The `xmlns` attributes of its own start tag, with their values as written.
     pub(crate) fn declarations(&self) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
-        let is_declaration = |attribute: &Attribute<'_>| attribute.key.as_namespace_binding().is_some();
-        self.attributes().flatten().filter(is_declaration).map(|attribute| (attribute.key.0, attribute.value))
+        let is_declaration =
+            |attribute: &Attribute<'_>| attribute.key.as_namespace_binding().is_some();
+        self.attributes()
+            .flatten()
+            .filter(is_declaration)
+            .map(|attribute| (attribute.key.0, attribute.value))
     }
 
     /// Where the name in its start tag ends, in the text.
@@ -87,16 +104,26 @@ pub(crate) fn parse(text: &str) -> Result<Element> {
         let start = reader.buffer_position() as usize;
         // quick-xml's own errors quote the document.
         let malformed = || {
-            let line = 1 + text.bytes().take(start).filter(|&byte| byte == b'\n').count();
-            Error::new(format_args!("the XML is malformed or cut short at line {line}"))
+            let line = 1 + text
+                .bytes()
+                .take(start)
+                .filter(|&byte| byte == b'\n')
+                .count();
+            Error::new(format_args!(
+                "the XML is malformed or cut short at line {line}"
+            ))
         };
         let (namespace, event) = reader.read_resolved_event().map_err(|_| malformed())?;
         let piece = match event {
             Event::DocType(_) => {
-                return Err(Error::new("the XML has a DOCTYPE, which SAML never needs and attacks do"));
+                return Err(Error::new(
+                    "the XML has a DOCTYPE, which SAML never needs and attacks do",
+                ));
             }
             Event::Start(_) if open.len() >= DEEPEST => {
-                return Err(Error::new(format_args!("the XML nests past the limit of {DEEPEST} levels")));
+                return Err(Error::new(format_args!(
+                    "the XML nests past the limit of {DEEPEST} levels"
+                )));
             }
             Event::Start(_) if count >= MOST_ELEMENTS => {
                 return Err(Error::new(format_args!(
@@ -166,8 +193,12 @@ fn element(tag: &BytesStart<'_>, namespace: Rc<str>, start: usize) -> Option<Ele
         children: Vec::new(),
         span: start..start,
     };
-    let is_sound = |attribute: Attribute<'_>| attribute.normalized_value(XmlVersion::Implicit1_0).is_ok();
-    element.attributes().all(|attribute| attribute.is_ok_and(is_sound)).then_some(element)
+    let is_sound =
+        |attribute: Attribute<'_>| attribute.normalized_value(XmlVersion::Implicit1_0).is_ok();
+    element
+        .attributes()
+        .all(|attribute| attribute.is_ok_and(is_sound))
+        .then_some(element)
 }
 
 #[cfg(test)]
@@ -186,9 +217,12 @@ mod tests {
         assert!(refusal("<a>\n&e;</a>").contains("line 2"));
         assert!(refusal(&"<a>".repeat(65)).contains("limit of 64 levels"));
         assert!(
-            refusal(&format!("<a>{}</a>", "<b/>".repeat(MOST_ELEMENTS))).contains("limit of 250000 elements")
+            refusal(&format!("<a>{}</a>", "<b/>".repeat(MOST_ELEMENTS)))
+                .contains("limit of 250000 elements")
         );
-        let distinct: String = (0..2000).map(|number| format!("<b xmlns='urn:{number}'/>")).collect();
+        let distinct: String = (0..2000)
+            .map(|number| format!("<b xmlns='urn:{number}'/>"))
+            .collect();
         assert!(refusal(&format!("<a>{distinct}</a>")).contains("limit of 1024 namespaces"));
         assert!(refusal("<a k='&e;'/>").contains("malformed"));
         assert!(refusal("<a/><a/>").contains("more than one"));

@@ -44,10 +44,13 @@ impl Executable {
     /// Splits `command` into words, honouring quotes. The first is the program's path, or a name to
     /// look for on `PATH`.
     pub fn new(command: &str) -> Result<Self> {
-        let words = split(command, cfg!(windows)).ok_or_else(|| Error::new("a quote in it is not closed"))?;
+        let words = split(command, cfg!(windows))
+            .ok_or_else(|| Error::new("a quote in it is not closed"))?;
         let mut words = words.into_iter();
-        let path =
-            words.next().filter(|path| !path.is_empty()).ok_or_else(|| Error::new("it names no program"))?;
+        let path = words
+            .next()
+            .filter(|path| !path.is_empty())
+            .ok_or_else(|| Error::new("it names no program"))?;
         Ok(Self {
             path: path.into(),
             arguments: words.collect(),
@@ -71,11 +74,17 @@ impl Executable {
     pub(in crate::providers) fn from_settings(settings: &JsonObject) -> Result<Self> {
         let timeout = match settings.integer("timeout_millis")? {
             Some(millis @ 5_000..=120_000) => Duration::from_millis(millis.unsigned_abs()),
-            Some(_) => return Err(settings.invalid("timeout_millis", "must be from 5000 to 120000")),
+            Some(_) => {
+                return Err(settings.invalid("timeout_millis", "must be from 5000 to 120000"));
+            }
             None => DEFAULT_TIMEOUT,
         };
         let program = settings.required("command", Self::new)?;
-        Ok(Self { timeout, output_file: settings.text("output_file")?.map(PathBuf::from), ..program })
+        Ok(Self {
+            timeout,
+            output_file: settings.text("output_file")?.map(PathBuf::from),
+            ..program
+        })
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -86,20 +95,32 @@ impl Executable {
         self.timeout
     }
 
-    pub(super) async fn reply(&self, request: &SubjectRequest, expected: TokenType) -> Result<Reply> {
+    pub(super) async fn reply(
+        &self,
+        request: &SubjectRequest,
+        expected: TokenType,
+    ) -> Result<Reply> {
         if request.environment().get(CONSENT).as_deref() != Some("1") {
-            return Err(Error::new("running a program needs your consent")
-                .with_fix(format_args!("if you trust the credential file, set {CONSENT}=1")));
+            return Err(
+                Error::new("running a program needs your consent").with_fix(format_args!(
+                    "if you trust the credential file, set {CONSENT}=1"
+                )),
+            );
         }
         if let Some(reply) = self.saved_reply(request).await? {
             return Ok(reply);
         }
-        let output = request.run(self.command(request, expected), self.timeout).await.map_err(|error| {
-            if error.is_transient() && error.fix().is_empty() {
-                return error.with_fix("run it by hand; if it only needs longer, raise `timeout_millis`");
-            }
-            error
-        })?;
+        let output = request
+            .run(self.command(request, expected), self.timeout)
+            .await
+            .map_err(|error| {
+                if error.is_transient() && error.fix().is_empty() {
+                    return error.with_fix(
+                        "run it by hand; if it only needs longer, raise `timeout_millis`",
+                    );
+                }
+                error
+            })?;
         match JsonObject::parse(output.stdout.expose()).and_then(|reply| self.parse(&reply)) {
             Ok(Answer::Failure(error)) => Err(error),
             _ if !output.status.success() => Err(Error::new(format_args!("it failed ({})", output.status))
@@ -120,11 +141,16 @@ impl Executable {
     }
 
     async fn saved_reply(&self, request: &SubjectRequest) -> Result<Option<Reply>> {
-        let Some(path) = &self.output_file else { return Ok(None) };
+        let Some(path) = &self.output_file else {
+            return Ok(None);
+        };
         // Missing, or torn by a run that was killed. The next run mends either.
-        let Ok(saved) = request.read_json_file(path).await else { return Ok(None) };
-        let answer =
-            self.parse(&saved).map_err(|error| error.context(path.display()).with_fix("delete that file"))?;
+        let Ok(saved) = request.read_json_file(path).await else {
+            return Ok(None);
+        };
+        let answer = self
+            .parse(&saved)
+            .map_err(|error| error.context(path.display()).with_fix("delete that file"))?;
         Ok(match answer {
             Answer::Token(reply) if !reply.has_expired(request) => Some(reply),
             _ => None,
@@ -133,13 +159,25 @@ impl Executable {
 
     fn command(&self, request: &SubjectRequest, expected: TokenType) -> Command {
         let mut command = Command::new(&self.path);
-        command.args(&self.arguments).env_clear().envs(request.environment().vars());
+        command
+            .args(&self.arguments)
+            .env_clear()
+            .envs(request.environment().vars());
         for (name, value) in [
             ("AUDIENCE", Some(request.audience().as_ref())),
-            ("TOKEN_TYPE", Some(request.token_type().unwrap_or(expected).urn().as_ref())),
+            (
+                "TOKEN_TYPE",
+                Some(request.token_type().unwrap_or(expected).urn().as_ref()),
+            ),
             ("INTERACTIVE", Some("0".as_ref())),
-            ("IMPERSONATED_EMAIL", request.service_account().map(AsRef::as_ref)),
-            ("OUTPUT_FILE", self.output_file.as_deref().map(Path::as_os_str)),
+            (
+                "IMPERSONATED_EMAIL",
+                request.service_account().map(AsRef::as_ref),
+            ),
+            (
+                "OUTPUT_FILE",
+                self.output_file.as_deref().map(Path::as_os_str),
+            ),
         ] {
             let name = format!("GOOGLE_EXTERNAL_ACCOUNT_{name}");
             match value {
@@ -154,7 +192,10 @@ impl Executable {
         if reply.integer("version")? != Some(1) {
             return Err(Error::new("`version` must be 1"));
         }
-        if !reply.boolean("success")?.ok_or_else(|| Error::new("`success` is missing"))? {
+        if !reply
+            .boolean("success")?
+            .ok_or_else(|| Error::new("`success` is missing"))?
+        {
             let (code, message) = (reply.secret("code")?, reply.secret("message")?);
             return Ok(Answer::Failure(Error::new(format_args!(
                 "it reported the failure {}: {}",
@@ -165,18 +206,29 @@ impl Executable {
         let (token_type, field) = match reply.secret("token_type")?.expose().parse() {
             Ok(kind @ (TokenType::Jwt | TokenType::IdToken)) => (kind, "id_token"),
             Ok(kind @ TokenType::Saml2) => (kind, "saml_response"),
-            _ => return Err(Error::new("`token_type` must be the URN of jwt, id_token or saml2")),
+            _ => {
+                return Err(Error::new(
+                    "`token_type` must be the URN of jwt, id_token or saml2",
+                ));
+            }
         };
         let expires_at = match reply.integer("expiration_time")? {
-            Some(seconds) => {
-                Some(from_epoch(seconds).ok_or_else(|| Error::new("`expiration_time` is out of range"))?)
-            }
+            Some(seconds) => Some(
+                from_epoch(seconds)
+                    .ok_or_else(|| Error::new("`expiration_time` is out of range"))?,
+            ),
             None if self.output_file.is_some() => {
-                return Err(Error::new("`expiration_time` is missing, and `output_file` needs it"));
+                return Err(Error::new(
+                    "`expiration_time` is missing, and `output_file` needs it",
+                ));
             }
             None => None,
         };
-        Ok(Answer::Token(Reply { token: reply.secret(field)?, token_type, expires_at }))
+        Ok(Answer::Token(Reply {
+            token: reply.secret(field)?,
+            token_type,
+            expires_at,
+        }))
     }
 }
 
@@ -197,14 +249,23 @@ fn split(command: &str, backslash_is_text: bool) -> Option<Vec<String>> {
     // Unicode sets these two aside for a program's inner use.
     const HASH: &str = "\u{fdd0}";
     const BACKSLASH: &str = "\u{fdd1}";
-    let masked = command.replace('#', HASH).replace('\\', if backslash_is_text { BACKSLASH } else { "\\" });
-    Some(shlex::split(&masked)?.iter().map(|word| word.replace(HASH, "#").replace(BACKSLASH, "\\")).collect())
+    let masked = command
+        .replace('#', HASH)
+        .replace('\\', if backslash_is_text { BACKSLASH } else { "\\" });
+    Some(
+        shlex::split(&masked)?
+            .iter()
+            .map(|word| word.replace(HASH, "#").replace(BACKSLASH, "\\"))
+            .collect(),
+    )
 }
 
 // The arguments may hold a secret.
 impl fmt::Debug for Executable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Executable").field("path", &self.path).finish_non_exhaustive()
+        f.debug_struct("Executable")
+            .field("path", &self.path)
+            .finish_non_exhaustive()
     }
 }
 

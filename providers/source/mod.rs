@@ -51,7 +51,10 @@ impl TokenSource {
     }
 
     fn at(place: Place) -> Self {
-        Self { place, json_field: None }
+        Self {
+            place,
+            json_field: None,
+        }
     }
 
     pub(super) fn extra_time(&self) -> Duration {
@@ -62,34 +65,54 @@ impl TokenSource {
     }
 
     /// The token as it was found. `expected` is its type unless an executable says otherwise.
-    pub(super) async fn read(&self, request: &SubjectRequest, expected: TokenType) -> Result<SubjectToken> {
+    pub(super) async fn read(
+        &self,
+        request: &SubjectRequest,
+        expected: TokenType,
+    ) -> Result<SubjectToken> {
         let (text, token_type, expiry) = match (&self.place, &self.json_field) {
             (Place::File(path), None) => (request.read_filled_file(path).await?, expected, None),
-            (Place::File(path), Some(field)) => {
-                (self.field(Ok(request.read_json_file(path).await?), field)?, expected, None)
-            }
-            (Place::Http(call), None) => (request.send(call).await?.text()?, expected, None),
-            (Place::Http(call), Some(field)) => (
-                self.field(JsonObject::decode(request.send(call).await?.success()?.body()), field)?,
+            (Place::File(path), Some(field)) => (
+                self.field(Ok(request.read_json_file(path).await?), field)?,
                 expected,
                 None,
             ),
-            (Place::Variable(name), _) => {
-                (self.unwrapped(required(request.environment(), name)?.into())?, expected, None)
-            }
+            (Place::Http(call), None) => (request.send(call).await?.text()?, expected, None),
+            (Place::Http(call), Some(field)) => (
+                self.field(
+                    JsonObject::decode(request.send(call).await?.success()?.body()),
+                    field,
+                )?,
+                expected,
+                None,
+            ),
+            (Place::Variable(name), _) => (
+                self.unwrapped(required(request.environment(), name)?.into())?,
+                expected,
+                None,
+            ),
             (Place::Executable(program), _) => {
-                let reply = program.reply(request, expected).await.map_err(|error| error.context(self))?;
+                let reply = program
+                    .reply(request, expected)
+                    .await
+                    .map_err(|error| error.context(self))?;
                 // The contract has no type for a signed AWS request, so one travels as a "JWT".
-                let token_type = if expected == TokenType::Aws4Request { expected } else { reply.token_type };
+                let token_type = if expected == TokenType::Aws4Request {
+                    expected
+                } else {
+                    reply.token_type
+                };
                 (self.unwrapped(reply.token)?, token_type, reply.expires_at)
             }
         };
         let secret = Self::tidied(&text, token_type).map_err(|error| error.context(self))?;
         let token = SubjectToken::new(token_type, secret).with_origin(self);
-        Ok(match expiry.filter(|_| token.claims().expires_at.is_none()) {
-            Some(expiry) => token.with_expiry(expiry),
-            None => token,
-        })
+        Ok(
+            match expiry.filter(|_| token.claims().expires_at.is_none()) {
+                Some(expiry) => token.with_expiry(expiry),
+                None => token,
+            },
+        )
     }
 
     fn unwrapped(&self, text: Secret) -> Result<Secret> {
@@ -100,7 +123,9 @@ impl TokenSource {
     }
 
     fn field(&self, object: Result<JsonObject>, name: &str) -> Result<Secret> {
-        object.and_then(|object| object.secret(name)).map_err(|error| error.context(self))
+        object
+            .and_then(|object| object.secret(name))
+            .map_err(|error| error.context(self))
     }
 
     fn tidied(text: &Secret, token_type: TokenType) -> Result<Secret> {
@@ -114,14 +139,20 @@ impl TokenSource {
             return Ok(token);
         }
         // `jq` without -r leaves quotes, and PowerShell wraps long lines. A JWT has neither.
-        let joined =
-            Secret::from(token.expose().trim_matches('"').lines().map(str::trim).collect::<String>());
+        let joined = Secret::from(
+            token
+                .expose()
+                .trim_matches('"')
+                .lines()
+                .map(str::trim)
+                .collect::<String>(),
+        );
         match joined.expose().matches('.').count() {
             2 => Ok(joined),
-            _ if token.expose().contains('\n') => {
-                Err(Error::new("it holds several lines, and they do not make one JWT")
-                    .with_fix("keep only the token in it"))
-            }
+            _ if token.expose().contains('\n') => Err(Error::new(
+                "it holds several lines, and they do not make one JWT",
+            )
+            .with_fix("keep only the token in it")),
             _ => Ok(token),
         }
     }

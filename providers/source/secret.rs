@@ -41,7 +41,10 @@ impl SecretSource {
 
     pub(in crate::providers) async fn read(&self, request: &SubjectRequest) -> Result<Secret> {
         let (text, place) = match &self.0 {
-            Place::File(path) => (request.read_filled_file(path).await?, path.display().to_string()),
+            Place::File(path) => (
+                request.read_filled_file(path).await?,
+                path.display().to_string(),
+            ),
             Place::Variable(name) => (required(request.environment(), name)?.into(), name.clone()),
             Place::Given(secret) => (secret.clone(), "the secret".to_owned()),
         };

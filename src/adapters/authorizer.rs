@@ -16,7 +16,10 @@ pub(super) struct Authorizer {
 
 impl Authorizer {
     pub(super) fn new(credentials: Credentials) -> Self {
-        Self { credentials, request: TokenRequest::access_token() }
+        Self {
+            credentials,
+            request: TokenRequest::access_token(),
+        }
     }
 
     /// A quota project that the request names already is kept.
@@ -32,7 +35,9 @@ impl Authorizer {
 
     /// gRPC says "unauthenticated" as status 16 on an HTTP 200.
     pub(super) fn observe(&self, token: &Token, status: StatusCode, headers: &HeaderMap) {
-        if status == StatusCode::UNAUTHORIZED || headers.get("grpc-status").is_some_and(|code| code == "16") {
+        if status == StatusCode::UNAUTHORIZED
+            || headers.get("grpc-status").is_some_and(|code| code == "16")
+        {
             self.credentials.invalidate(token);
         }
     }

@@ -11,7 +11,11 @@ pub fn google_cloud_auth(
     credentials: Credentials,
     request: TokenRequest,
 ) -> google_cloud_auth::credentials::Credentials {
-    Provider { credentials, request }.into()
+    Provider {
+        credentials,
+        request,
+    }
+    .into()
 }
 
 #[derive(Debug)]
@@ -22,10 +26,20 @@ struct Provider {
 
 impl CredentialsProvider for Provider {
     /// Never answers "not modified": our headers cost less than that bookkeeping.
-    async fn headers(&self, _: Extensions) -> Result<CacheableResource<HeaderMap>, CredentialsError> {
+    async fn headers(
+        &self,
+        _: Extensions,
+    ) -> Result<CacheableResource<HeaderMap>, CredentialsError> {
         match self.credentials.token(&self.request).await {
-            Ok(token) => Ok(CacheableResource::New { entity_tag: EntityTag::new(), data: token.headers() }),
-            Err(error) => Err(CredentialsError::new(error.is_transient(), error.to_string(), error)),
+            Ok(token) => Ok(CacheableResource::New {
+                entity_tag: EntityTag::new(),
+                data: token.headers(),
+            }),
+            Err(error) => Err(CredentialsError::new(
+                error.is_transient(),
+                error.to_string(),
+                error,
+            )),
         }
     }
 

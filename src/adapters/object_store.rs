@@ -32,7 +32,16 @@ impl CredentialProvider for Bearer {
     type Credential = GcpCredential;
 
     async fn get_credential(&self) -> object_store::Result<Arc<GcpCredential>> {
-        Ok(GcpCredential { bearer: self.0.access_token().await.map_err(failed)?.expose().to_owned() }.into())
+        Ok(GcpCredential {
+            bearer: self
+                .0
+                .access_token()
+                .await
+                .map_err(failed)?
+                .expose()
+                .to_owned(),
+        }
+        .into())
     }
 }
 
@@ -41,14 +50,22 @@ impl CredentialProvider for Signer {
     type Credential = GcpSigningCredential;
 
     async fn get_credential(&self) -> object_store::Result<Arc<GcpSigningCredential>> {
-        let email = self
-            .0
-            .service_account()
-            .ok_or_else(|| failed(crate::credentials::flow::identity::needs_account("a signed URL")))?;
-        Ok(GcpSigningCredential { email: email.to_owned(), private_key: None }.into())
+        let email = self.0.service_account().ok_or_else(|| {
+            failed(crate::credentials::flow::identity::needs_account(
+                "a signed URL",
+            ))
+        })?;
+        Ok(GcpSigningCredential {
+            email: email.to_owned(),
+            private_key: None,
+        }
+        .into())
     }
 }
 
 fn failed(error: Error) -> object_store::Error {
-    object_store::Error::Generic { store: "GCS", source: error.into() }
+    object_store::Error::Generic {
+        store: "GCS",
+        source: error.into(),
+    }
 }

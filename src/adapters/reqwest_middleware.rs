@@ -30,9 +30,14 @@ impl Middleware for AuthMiddleware {
         extensions: &mut http::Extensions,
         next: Next<'_>,
     ) -> Result<reqwest::Response, Error> {
-        let token = self.0.authorize(request.headers_mut()).await.map_err(Error::middleware)?;
+        let token = self
+            .0
+            .authorize(request.headers_mut())
+            .await
+            .map_err(Error::middleware)?;
         let response = next.run(request, extensions).await?;
-        self.0.observe(&token, response.status(), response.headers());
+        self.0
+            .observe(&token, response.status(), response.headers());
         Ok(response)
     }
 }

@@ -41,7 +41,10 @@ impl<S> Layer<S> for AuthLayer {
     type Service = AuthService<S>;
 
     fn layer(&self, inner: S) -> Self::Service {
-        AuthService { inner, authorizer: self.0.clone().into() }
+        AuthService {
+            inner,
+            authorizer: self.0.clone().into(),
+        }
     }
 }
 

@@ -39,14 +39,20 @@ pub(crate) struct Digest(u64);
 
 impl<K: PartialEq + Clone> Slots<K> {
     pub(crate) fn new() -> Self {
-        Self { buckets: ArcSwap::default(), oldest_first: Mutex::default() }
+        Self {
+            buckets: ArcSwap::default(),
+            oldest_first: Mutex::default(),
+        }
     }
 
     /// Takes a predicate so that callers need not allocate a key to look one up.
     #[inline]
     pub(crate) fn hit(&self, digest: Digest, is_wanted: impl Fn(&K) -> bool) -> Option<Token> {
         let buckets = self.buckets.load();
-        let entry = buckets.get(digest.bucket())?.iter().find(|entry| is_wanted(&entry.key))?;
+        let entry = buckets
+            .get(digest.bucket())?
+            .iter()
+            .find(|entry| is_wanted(&entry.key))?;
         // Read first: a write on every hit would bounce the cache line between cores.
         if !entry.reused.load(Relaxed) {
             entry.reused.store(true, Relaxed);
@@ -54,15 +60,24 @@ impl<K: PartialEq + Clone> Slots<K> {
         entry.slot.hit()
     }
 
-    pub(crate) fn slot(&self, digest: Digest, key: &K, create: impl FnOnce() -> Arc<Slot>) -> Arc<Slot> {
-        let mut entries = self.oldest_first.lock().unwrap_or_else(PoisonError::into_inner);
+    pub(crate) fn slot(
+        &self,
+        digest: Digest,
+        key: &K,
+        create: impl FnOnce() -> Arc<Slot>,
+    ) -> Arc<Slot> {
+        let mut entries = self
+            .oldest_first
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
         if let Some(entry) = entries.iter().find(|entry| entry.key == *key) {
             return entry.slot.clone();
         }
         let mut chances = entries.len();
         while entries.len() >= CAPACITY {
-            let spared =
-                entries.pop_front().filter(|oldest| chances > 0 && oldest.reused.swap(false, Relaxed));
+            let spared = entries
+                .pop_front()
+                .filter(|oldest| chances > 0 && oldest.reused.swap(false, Relaxed));
             entries.extend(spared);
             chances = chances.saturating_sub(1);
         }
@@ -85,7 +100,11 @@ impl<K: PartialEq + Clone> Slots<K> {
     }
 
     pub(crate) fn invalidate(&self, token: &Token) -> bool {
-        self.buckets.load().iter().flatten().any(|entry| entry.slot.invalidate(token))
+        self.buckets
+            .load()
+            .iter()
+            .flatten()
+            .any(|entry| entry.slot.invalidate(token))
     }
 }
 
@@ -109,9 +128,16 @@ impl Hasher for Digest {
     fn write(&mut self, bytes: &[u8]) {
         const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
         let (words, rest) = bytes.as_chunks();
-        let last = rest.iter().fold(0, |word, &byte| word << 8 | u64::from(byte));
+        let last = rest
+            .iter()
+            .fold(0, |word, &byte| word << 8 | u64::from(byte));
         let mix = |state: u64, word: u64| (state.rotate_left(26) ^ word).wrapping_mul(GOLDEN_RATIO);
-        self.0 = mix(words.iter().fold(self.0, |state, word| mix(state, u64::from_le_bytes(*word))), last);
+        self.0 = mix(
+            words
+                .iter()
+                .fold(self.0, |state, word| mix(state, u64::from_le_bytes(*word))),
+            last,
+        );
     }
 
     fn finish(&self) -> u64 {

@@ -31,15 +31,22 @@ impl Lease {
     /// Leaves at least a quarter of the life, and up to a tenth more at random to spread a fleet.
     pub(super) fn begin(token: Token, now: Moment) -> Self {
         let life = now.until(token.expiry());
-        let margin =
-            (life / 4).max(PREFERRED_MARGIN.min(life * 2 / 5)) + life.mul_f64(fastrand::f64() / 10.0);
+        let margin = (life / 4).max(PREFERRED_MARGIN.min(life * 2 / 5))
+            + life.mul_f64(fastrand::f64() / 10.0);
         Self::resume(token, life, life.saturating_sub(margin), now)
     }
 
     /// For a token that was issued earlier, and is due in `renew_in`.
     pub(super) fn resume(token: Token, life: Duration, renew_in: Duration, now: Moment) -> Self {
-        let usable_for = now.until(token.expiry()).saturating_sub(TRANSIT.min(life / 10));
-        Self { token, life, renew_at: now.plus(renew_in.min(usable_for)), usable_until: now.plus(usable_for) }
+        let usable_for = now
+            .until(token.expiry())
+            .saturating_sub(TRANSIT.min(life / 10));
+        Self {
+            token,
+            life,
+            renew_at: now.plus(renew_in.min(usable_for)),
+            usable_until: now.plus(usable_for),
+        }
     }
 
     /// Renews before Google's clients would discard the token, if it lives long enough for that.
@@ -47,12 +54,21 @@ impl Lease {
         if self.life < CLIENTS_MARGIN + SHORTEST_EARLY_RENEWAL {
             return self;
         }
-        let early = now.plus(now.until(self.token.expiry()).saturating_sub(CLIENTS_MARGIN));
-        Self { renew_at: self.renew_at.min(early), ..self }
+        let early = now.plus(
+            now.until(self.token.expiry())
+                .saturating_sub(CLIENTS_MARGIN),
+        );
+        Self {
+            renew_at: self.renew_at.min(early),
+            ..self
+        }
     }
 
     pub(super) fn postponed(&self, until: Moment) -> Self {
-        Self { renew_at: until.min(self.usable_until), ..self.clone() }
+        Self {
+            renew_at: until.min(self.usable_until),
+            ..self.clone()
+        }
     }
 }
 
@@ -62,6 +78,9 @@ pub(super) fn backoff(failures: u32, error: &Error) -> Duration {
         Some(doublings) => Duration::from_secs(1 << doublings.min(8)).min(LONGEST_BACKOFF),
         None => Duration::ZERO,
     };
-    let asked = error.retry_after().unwrap_or_default().min(LONGEST_RETRY_AFTER);
+    let asked = error
+        .retry_after()
+        .unwrap_or_default()
+        .min(LONGEST_RETRY_AFTER);
     ceiling.mul_f64(0.5 + fastrand::f64() / 2.0).max(asked)
 }

@@ -95,11 +95,18 @@ impl Drop for Task {
 
 enum Next {
     Answer(Result<Token>),
-    Wait { outcome: watch::Receiver<Outcome>, known_outage: Option<Error> },
+    Wait {
+        outcome: watch::Receiver<Outcome>,
+        known_outage: Option<Error>,
+    },
 }
 
 impl Slot {
-    pub(crate) fn new(commons: &Arc<Commons>, role: Role, supplier: impl Supplier + 'static) -> Arc<Self> {
+    pub(crate) fn new(
+        commons: &Arc<Commons>,
+        role: Role,
+        supplier: impl Supplier + 'static,
+    ) -> Arc<Self> {
         Arc::new(Self {
             current: ArcSwapOption::empty(),
             time: commons.host.time.clone(),
@@ -114,14 +121,20 @@ impl Slot {
     pub(crate) fn hit(&self) -> Option<Token> {
         let current = self.current.load();
         let held = current.as_ref()?;
-        self.time.now().is_before(held.renew_at).then(|| held.token.clone())
+        self.time
+            .now()
+            .is_before(held.renew_at)
+            .then(|| held.token.clone())
     }
 
     /// The token that would be served now, without causing any work.
     pub(crate) fn peek(&self) -> Option<Token> {
         let current = self.current.load();
         let held = current.as_ref()?;
-        self.time.now().is_before(held.usable_until).then(|| held.token.clone())
+        self.time
+            .now()
+            .is_before(held.usable_until)
+            .then(|| held.token.clone())
     }
 
     pub(crate) async fn get(self: &Arc<Self>) -> Result<Token> {
@@ -130,9 +143,16 @@ impl Slot {
         for _ in 0..3 {
             let (mut outcome, known_outage) = match self.advance() {
                 Next::Answer(answer) => return answer,
-                Next::Wait { outcome, known_outage } => (outcome, known_outage),
+                Next::Wait {
+                    outcome,
+                    known_outage,
+                } => (outcome, known_outage),
             };
-            let patience = if known_outage.is_some() { OUTAGE_PATIENCE } else { self.longest_flight() };
+            let patience = if known_outage.is_some() {
+                OUTAGE_PATIENCE
+            } else {
+                self.longest_flight()
+            };
             let landed = async {
                 let has_answer = |outcome: &Outcome| outcome.is_some() || self.peek().is_some();
                 match outcome.wait_for(has_answer).await.ok()?.clone() {
@@ -154,13 +174,20 @@ impl Slot {
     /// Forgets `token` if it is the one held, so that a late report cannot discard its successor.
     pub(crate) fn invalidate(&self, token: &Token) -> bool {
         let mut state = self.state();
-        if !self.current.load().as_ref().is_some_and(|held| held.token.is(token)) {
+        if !self
+            .current
+            .load()
+            .as_ref()
+            .is_some_and(|held| held.token.is(token))
+        {
             return false;
         }
         let now = self.time.now();
         self.current.store(None);
         state.timer = None;
-        state.pause_next = state.paced_until.map_or(Duration::ZERO, |until| now.until(until));
+        state.pause_next = state
+            .paced_until
+            .map_or(Duration::ZERO, |until| now.until(until));
         state.paced_until = Some(now.plus(state.pause_next + PACE));
         true
     }
@@ -172,10 +199,9 @@ impl Slot {
             return Next::Answer(Ok(token));
         }
         let now = self.time.now();
-        let running = state
-            .flight
-            .as_ref()
-            .filter(|flight| flight.outcome.has_changed().is_ok() && now.is_before(flight.abandon_at));
+        let running = state.flight.as_ref().filter(|flight| {
+            flight.outcome.has_changed().is_ok() && now.is_before(flight.abandon_at)
+        });
         let outcome = match (running, &state.outage) {
             (Some(flight), _) => Ok(flight.outcome.clone()),
             (None, Some(outage)) if now.is_before(outage.retry_at) => Err(outage.error.clone()),
@@ -191,15 +217,24 @@ impl Slot {
             (None, Err(error)) => Next::Answer(Err(error)),
             (None, Ok(outcome)) => Next::Wait {
                 outcome,
-                known_outage: state.outage.as_ref().filter(is_known).map(|outage| outage.error.clone()),
+                known_outage: state
+                    .outage
+                    .as_ref()
+                    .filter(is_known)
+                    .map(|outage| outage.error.clone()),
             },
         }
     }
 
-    fn launch(self: &Arc<Self>, state: &mut State, now: Moment) -> Result<watch::Receiver<Outcome>> {
+    fn launch(
+        self: &Arc<Self>,
+        state: &mut State,
+        now: Moment,
+    ) -> Result<watch::Receiver<Outcome>> {
         let runtime = Handle::try_current().map_err(|_| {
-            Error::config("no Tokio runtime is running")
-                .with_fix("call from within one, or use `Credentials::blocking` (feature `blocking`)")
+            Error::config("no Tokio runtime is running").with_fix(
+                "call from within one, or use `Credentials::blocking` (feature `blocking`)",
+            )
         })?;
         let pause = std::mem::take(&mut state.pause_next);
         let mut operation = Operation::start(&self.commons.host);
@@ -213,14 +248,27 @@ impl Slot {
         };
         let (sender, outcome) = watch::channel(None);
         let flight = Self::fly(Arc::downgrade(self), search, pause, sender);
-        let task = Task(runtime.spawn(flight.with_current_subscriber()).abort_handle());
+        let task = Task(
+            runtime
+                .spawn(flight.with_current_subscriber())
+                .abort_handle(),
+        );
         let abandon_at = now.plus(self.longest_flight());
-        state.flight = Some(Flight { outcome: outcome.clone(), abandon_at, _task: task });
+        state.flight = Some(Flight {
+            outcome: outcome.clone(),
+            abandon_at,
+            _task: task,
+        });
         self.postpone_renewal(abandon_at);
         Ok(outcome)
     }
 
-    async fn fly(slot: Weak<Self>, search: Search, pause: Duration, sender: watch::Sender<Outcome>) {
+    async fn fly(
+        slot: Weak<Self>,
+        search: Search,
+        pause: Duration,
+        sender: watch::Sender<Outcome>,
+    ) {
         if !pause.is_zero() {
             sleep(pause).await;
         }
@@ -230,11 +278,12 @@ impl Slot {
             }
         };
         let searching = AssertUnwindSafe(search.run(stand_in)).catch_unwind();
-        let result = match tokio::time::timeout_at(search.operation.deadline + GRACE, searching).await {
-            Ok(Ok(result)) => result,
-            Ok(Err(_panic)) => Err(Error::new("the provider or the transport panicked")),
-            Err(_) => Err(search.operation.out_of_time().at(Stage::Cache)),
-        };
+        let result =
+            match tokio::time::timeout_at(search.operation.deadline + GRACE, searching).await {
+                Ok(Ok(result)) => result,
+                Ok(Err(_panic)) => Err(Error::new("the provider or the transport panicked")),
+                Err(_) => Err(search.operation.out_of_time().at(Stage::Cache)),
+            };
         if let Some(slot) = slot.upgrade() {
             slot.land(&sender, result);
         }
@@ -243,10 +292,20 @@ impl Slot {
     /// Releases the waiting callers with a token that the flight has come across.
     fn serve_meanwhile(&self, sender: &watch::Sender<Outcome>, lease: &Lease) {
         let mut state = self.state();
-        let Some(flight) = state.flight.as_ref().filter(|flight| flight.reports_to(sender)) else { return };
-        let is_spent = state.previous.as_ref().is_some_and(|last| last.expose() == lease.token.expose());
+        let Some(flight) = state
+            .flight
+            .as_ref()
+            .filter(|flight| flight.reports_to(sender))
+        else {
+            return;
+        };
+        let is_spent = state
+            .previous
+            .as_ref()
+            .is_some_and(|last| last.expose() == lease.token.expose());
         if self.peek().is_none() && !is_spent {
-            self.current.store(Some(lease.postponed(flight.abandon_at).into()));
+            self.current
+                .store(Some(lease.postponed(flight.abandon_at).into()));
             state.previous = Some(lease.token.clone());
             sender.send_replace(None);
         }
@@ -255,7 +314,11 @@ impl Slot {
     fn land(self: &Arc<Self>, sender: &watch::Sender<Outcome>, result: Result<Lease>) {
         let mut state = self.state();
         // An abandoned flight may still get here. Its successor owns the state now.
-        if state.flight.take_if(|flight| flight.reports_to(sender)).is_none() {
+        if state
+            .flight
+            .take_if(|flight| flight.reports_to(sender))
+            .is_none()
+        {
             return;
         }
         match &result {
@@ -267,8 +330,10 @@ impl Slot {
             Err(error) => state.outage = Some(self.back_off(state.outage.as_ref(), error)),
         }
         // With no token left to keep alive, the next caller restarts the work.
-        let held =
-            self.current.load_full().filter(|_| self.role != Role::Intermediate && self.peek().is_some());
+        let held = self
+            .current
+            .load_full()
+            .filter(|_| self.role != Role::Intermediate && self.peek().is_some());
         state.timer = held.map(|held| {
             let waking = Self::wake(Arc::downgrade(self), self.time.clone(), held.renew_at);
             Task(tokio::spawn(waking.with_current_subscriber()).abort_handle())
@@ -283,7 +348,11 @@ impl Slot {
             tracing::warn!(stage = %error.stage(), cause = error.message(), "renewal failed; the current token is still valid");
         }
         self.postpone_renewal(now.plus(wait.max(PACE)));
-        Outage { error: error.clone(), failures, retry_at: now.plus(wait) }
+        Outage {
+            error: error.clone(),
+            failures,
+            retry_at: now.plus(wait),
+        }
     }
 
     async fn wake(slot: Weak<Self>, time: Time, due: Moment) {

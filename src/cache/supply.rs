@@ -90,7 +90,11 @@ impl Search {
         let _turn = match self.role {
             Role::Requested => {
                 let waiting = timeout_at(self.operation.deadline, self.commons.turns.acquire());
-                Some(waiting.await.map_err(|_| self.operation.out_of_time().at(Stage::Cache))?)
+                Some(
+                    waiting
+                        .await
+                        .map_err(|_| self.operation.out_of_time().at(Stage::Cache))?,
+                )
             }
             Role::Default | Role::Intermediate => None,
         };
@@ -103,15 +107,26 @@ impl Search {
     #[cfg_attr(not(feature = "disk-cache"), expect(unused_variables))]
     async fn through_layers(&self, stand_in: impl Fn(Lease) + Sync) -> Result<Lease> {
         let order = self.supplier.order(&self.operation).await?;
-        let fetch = async { Ok(Lease::begin(order.fetch.await?, self.operation.host.time.now())) };
+        let fetch = async {
+            Ok(Lease::begin(
+                order.fetch.await?,
+                self.operation.host.time.now(),
+            ))
+        };
         #[cfg(feature = "disk-cache")]
         if let Some(entry) = &order.shared {
             let adopt = |stored: Lease| {
-                let is_previous =
-                    self.previous.as_ref().is_some_and(|last| last.expose() == stored.token.expose());
+                let is_previous = self
+                    .previous
+                    .as_ref()
+                    .is_some_and(|last| last.expose() == stored.token.expose());
                 (!is_previous).then(|| self.scheduled(stored))
             };
-            return Ok(self.scheduled(entry.get_or_fetch(&self.operation, adopt, stand_in, fetch).await?));
+            return Ok(self.scheduled(
+                entry
+                    .get_or_fetch(&self.operation, adopt, stand_in, fetch)
+                    .await?,
+            ));
         }
         Ok(self.scheduled(fetch.await?))
     }

@@ -26,7 +26,16 @@ pub(crate) async fn within<T>(
     what: &str,
     work: impl Future<Output = Result<T>>,
 ) -> Result<T> {
-    let Some(timeout) = timeout else { return work.await };
-    let too_late = |_| format!("{what} did not end within the deadline of {} s", timeout.as_secs_f64());
-    tokio::time::timeout(timeout, work).await.map_err(too_late)?
+    let Some(timeout) = timeout else {
+        return work.await;
+    };
+    let too_late = |_| {
+        format!(
+            "{what} did not end within the deadline of {} s",
+            timeout.as_secs_f64()
+        )
+    };
+    tokio::time::timeout(timeout, work)
+        .await
+        .map_err(too_late)?
 }

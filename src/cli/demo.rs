@@ -24,24 +24,41 @@ pub(crate) async fn run() -> Result {
     let mut last = None;
     for (name, file) in cloud.credential_files() {
         print_styled(format_args!("\n{STRONG}{name}.json{STRONG:#}"))?;
-        let credentials = cloud.connect(Builder::from_json(file.to_string())).build()?;
+        let credentials = cloud
+            .connect(Builder::from_json(file.to_string()))
+            .build()?;
         show_steps(&credentials).await?;
-        resource.call("API call", &credentials.access_token().await?).await?;
+        resource
+            .call("API call", &credentials.access_token().await?)
+            .await?;
         last = Some(credentials);
     }
 
     let credentials = last.ok_or("the emulator has no credential files")?;
-    print_styled(format_args!("\n{STRONG}Other kinds of token, still with no key{STRONG:#}"))?;
-    resource.call("ID token", &credentials.id_token(&resource.url).await?).await?;
-    resource.call("self-signed JWT", &credentials.self_signed_jwt(&resource.url).await?).await?;
+    print_styled(format_args!(
+        "\n{STRONG}Other kinds of token, still with no key{STRONG:#}"
+    ))?;
+    resource
+        .call("ID token", &credentials.id_token(&resource.url).await?)
+        .await?;
+    resource
+        .call(
+            "self-signed JWT",
+            &credentials.self_signed_jwt(&resource.url).await?,
+        )
+        .await?;
     print_styled("\nFor your own project, start with `wif init --help`.")
 }
 
 async fn show_steps(credentials: &Credentials) -> Result {
     let steps = credentials.diagnose().await;
     for step in &steps {
-        let fact =
-            |wanted| step.facts.iter().find(|(label, _)| *label == wanted).map_or("", |(_, value)| value);
+        let fact = |wanted| {
+            step.facts
+                .iter()
+                .find(|(label, _)| *label == wanted)
+                .map_or("", |(_, value)| value)
+        };
         let summary = match step.name {
             "subject token" => format!("{} from {}", fact("type"), fact("from")),
             "STS" => format!("federated token from {}", fact("address")),
@@ -61,7 +78,10 @@ struct Resource {
 
 impl Resource {
     fn new(cloud: &Emulator) -> Self {
-        Self { client: Client::builder(TokioExecutor::new()).build_http(), url: cloud.resource_url() }
+        Self {
+            client: Client::builder(TokioExecutor::new()).build_http(),
+            url: cloud.resource_url(),
+        }
     }
 
     async fn call(&self, label: &str, token: &Token) -> Result {
@@ -72,7 +92,9 @@ impl Resource {
             return Err(format!("the protected resource answered {}", reply.status()).into());
         }
         let body = reply.into_body().collect().await?.to_bytes();
-        let subject = JsonObject::decode(&body)?.text("subject")?.unwrap_or_default();
+        let subject = JsonObject::decode(&body)?
+            .text("subject")?
+            .unwrap_or_default();
         print_styled(format_args!(
             "  {GOOD}ok{GOOD:#}    {STRONG}{label:<24}{STRONG:#}the protected resource accepted {subject}"
         ))

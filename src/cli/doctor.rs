@@ -15,11 +15,13 @@ use crate::cli::{
 };
 
 #[derive(Args)]
-#[command(after_help = "The report holds no secret. It does show identities, paths and host names.
+#[command(
+    after_help = "The report holds no secret. It does show identities, paths and host names.
 
 Examples:
   wif doctor --cred-file federation.json
-  wif doctor --offline --format json")]
+  wif doctor --offline --format json"
+)]
 pub(crate) struct Doctor {
     /// How to print the report
     #[arg(long, value_enum, default_value_t = Format::Text)]
@@ -42,17 +44,32 @@ enum Format {
 impl Doctor {
     pub(crate) async fn run(self) -> Result<ExitCode> {
         let report = match self.identity.outer().await? {
-            Some(_) if !self.scopes.scope.is_empty() => return Err(outer::cannot_change("--scope")),
-            Some(outer) => {
-                self.scopes.apply_to_outer(outer)?.ask(Question::Report { offline: self.offline }).await?
+            Some(_) if !self.scopes.scope.is_empty() => {
+                return Err(outer::cannot_change("--scope"));
             }
-            None => Report::of(&self.examine(self.scopes.apply(self.identity.builder()?)).await?),
+            Some(outer) => {
+                self.scopes
+                    .apply_to_outer(outer)?
+                    .ask(Question::Report {
+                        offline: self.offline,
+                    })
+                    .await?
+            }
+            None => Report::of(
+                &self
+                    .examine(self.scopes.apply(self.identity.builder()?))
+                    .await?,
+            ),
         };
         match self.format {
             Format::Text => print_styled(report.text)?,
             Format::Json => print(format_args!("{:#}", report.json))?,
         }
-        Ok(if report.ok { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+        Ok(if report.ok {
+            ExitCode::SUCCESS
+        } else {
+            ExitCode::FAILURE
+        })
     }
 
     async fn examine(&self, builder: Builder) -> Result<Vec<Step>> {
@@ -72,8 +89,12 @@ impl Doctor {
             file.elapsed = reading;
         }
         if let Some(host) = steps.iter_mut().find(|step| step.name == "host") {
-            match blocking::run_within(self.identity.file.timeout, "the search for rivals", rivals_of_serve)
-                .await
+            match blocking::run_within(
+                self.identity.file.timeout,
+                "the search for rivals",
+                rivals_of_serve,
+            )
+            .await
             {
                 Ok(rivals) => host.facts.extend(rivals.map(|rivals| ("rivals", rivals))),
                 Err(error) => host.warnings.push(error.to_string()),
@@ -85,6 +106,14 @@ impl Doctor {
 
 fn rivals_of_serve() -> Option<String> {
     let rivals = rivals::all(&Environment::process());
-    let names: Vec<_> = rivals.iter().map(|name| quoted(&name.to_string_lossy())).collect();
-    (!names.is_empty()).then(|| format!("in some clients these win over `wif serve`: {}", names.join(", ")))
+    let names: Vec<_> = rivals
+        .iter()
+        .map(|name| quoted(&name.to_string_lossy()))
+        .collect();
+    (!names.is_empty()).then(|| {
+        format!(
+            "in some clients these win over `wif serve`: {}",
+            names.join(", ")
+        )
+    })
 }

@@ -57,19 +57,31 @@ impl Emulate {
             .into_iter()
             .map(|(name, file)| (folder.join(format!("{name}.json")), format!("{file:#}")))
             .collect();
-        files.extend(self.tls.then(|| (folder.join("ca.pem"), cloud.ca_certificate().to_owned())));
+        files.extend(
+            self.tls
+                .then(|| (folder.join("ca.pem"), cloud.ca_certificate().to_owned())),
+        );
         write_all_private(&files, self.force)?;
 
         let in_folder = |name| quoted(&folder.join(name).to_string_lossy());
-        let trust = if self.tls { format!("SSL_CERT_FILE={} ", in_folder("ca.pem")) } else { String::new() };
+        let trust = if self.tls {
+            format!("SSL_CERT_FILE={} ", in_folder("ca.pem"))
+        } else {
+            String::new()
+        };
         note(format_args!(
             "The emulator is at {}; its protected resource is {}.",
             cloud.url(),
             cloud.resource_url()
         ));
-        note(format_args!("Try: {trust}wif token --cred-file {}", in_folder("oidc.json")));
+        note(format_args!(
+            "Try: {trust}wif token --cred-file {}",
+            in_folder("oidc.json")
+        ));
         note("With aws.json, any AWS keys or profile of your own come before the emulator's IMDS.");
-        files.iter().try_for_each(|(path, _)| print(path.display()))?;
+        files
+            .iter()
+            .try_for_each(|(path, _)| print(path.display()))?;
         stop.await;
         Ok(())
     }

@@ -34,19 +34,33 @@ impl Profile {
 
     /// If there is no such profile, what to do about it. Blocks.
     pub(crate) fn advice_if_missing(&self) -> Option<String> {
-        let path = self.path().ok().filter(|path| path.try_exists().is_ok_and(|exists| !exists))?;
-        let files = path.parent().into_iter().flat_map(Path::read_dir).flatten().flatten();
-        let name_of =
-            |file: std::fs::DirEntry| Some(file.file_name().to_str()?.strip_suffix(".json")?.to_owned());
+        let path = self
+            .path()
+            .ok()
+            .filter(|path| path.try_exists().is_ok_and(|exists| !exists))?;
+        let files = path
+            .parent()
+            .into_iter()
+            .flat_map(Path::read_dir)
+            .flatten()
+            .flatten();
+        let name_of = |file: std::fs::DirEntry| {
+            Some(file.file_name().to_str()?.strip_suffix(".json")?.to_owned())
+        };
         // `init x509` leaves a second file beside its profile.
-        let mut others: Vec<_> =
-            files.filter_map(name_of).filter(|name| !name.ends_with(".certificate")).collect();
+        let mut others: Vec<_> = files
+            .filter_map(name_of)
+            .filter(|name| !name.ends_with(".certificate"))
+            .collect();
         others.sort();
         let write = format!("write it with `wif init SOURCE ... --profile {}`", self.0);
         if others.is_empty() {
             return Some(write);
         }
-        Some(format!("pass --profile with one of {}, or {write}", others.join(", ")))
+        Some(format!(
+            "pass --profile with one of {}, or {write}",
+            others.join(", ")
+        ))
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -67,8 +81,13 @@ fn ours(xdg: &str, on_windows: &str, under_home: &str) -> Result<PathBuf> {
             Some(environment.path("HOME")?.join(under_home))
         }
     };
-    let base = environment.path(xdg).filter(|path| path.is_absolute()).or_else(standard);
-    Ok(base.ok_or_else(|| format!("there is no home folder; set {xdg}"))?.join("wif"))
+    let base = environment
+        .path(xdg)
+        .filter(|path| path.is_absolute())
+        .or_else(standard);
+    Ok(base
+        .ok_or_else(|| format!("there is no home folder; set {xdg}"))?
+        .join("wif"))
 }
 
 /// Writes none of the files if one of them is in the way.
@@ -76,25 +95,40 @@ pub(crate) fn write_all_private(files: &[(PathBuf, String)], overwrite: bool) ->
     if let Some((path, _)) = files.iter().find(|(path, _)| !overwrite && path.exists()) {
         return Err(exists(path));
     }
-    files.iter().try_for_each(|(path, text)| write_private(path, text, overwrite))
+    files
+        .iter()
+        .try_for_each(|(path, text)| write_private(path, text, overwrite))
 }
 
 /// Writes the whole file or nothing, readable by its owner alone.
 pub(crate) fn write_private(path: &Path, text: &str, overwrite: bool) -> Result {
     let write = || {
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let folder = path
+            .parent()
+            .filter(|folder| !folder.as_os_str().is_empty())
+            .unwrap_or(Path::new("."));
         std::fs::create_dir_all(folder)?;
         let mut file = tempfile::NamedTempFile::new_in(folder)?;
         writeln!(file, "{text}")?;
-        std::io::Result::Ok(if overwrite { file.persist(path) } else { file.persist_noclobber(path) }?)
+        std::io::Result::Ok(if overwrite {
+            file.persist(path)
+        } else {
+            file.persist_noclobber(path)
+        }?)
     };
     match write() {
         Ok(_) => Ok(()),
-        Err(cause) if cause.kind() == ErrorKind::AlreadyExists && path.exists() => Err(exists(path)),
+        Err(cause) if cause.kind() == ErrorKind::AlreadyExists && path.exists() => {
+            Err(exists(path))
+        }
         Err(cause) => Err(format!("cannot write {}: {cause}", path.display()).into()),
     }
 }
 
 fn exists(path: &Path) -> Box<dyn std::error::Error> {
-    format!("{} exists already; pass --force to replace it", path.display()).into()
+    format!(
+        "{} exists already; pass --force to replace it",
+        path.display()
+    )
+    .into()
 }

@@ -14,7 +14,11 @@ const MOST_WAITING: usize = 1000;
 /// A reader that has taken nothing for this long is not waited for.
 const STALLED: Duration = Duration::from_secs(1);
 
-static QUEUE: Mutex<Queue> = Mutex::new(Queue { waiting: VecDeque::new(), lost: 0, busy_since: None });
+static QUEUE: Mutex<Queue> = Mutex::new(Queue {
+    waiting: VecDeque::new(),
+    lost: 0,
+    busy_since: None,
+});
 static CHANGED: Condvar = Condvar::new();
 
 struct Queue {
@@ -26,9 +30,14 @@ struct Queue {
 
 /// Only our own events: other crates log whole requests.
 pub(crate) fn start(verbose: bool) {
-    let ours = Targets::new().with_target("gcp_wif", if verbose { Level::DEBUG } else { Level::WARN });
-    let lines = fmt::layer().with_writer(|| Entries).with_target(false).log_internal_errors(false);
-    tracing::subscriber::set_global_default(tracing_subscriber::registry().with(lines).with(ours)).ok();
+    let ours =
+        Targets::new().with_target("gcp_wif", if verbose { Level::DEBUG } else { Level::WARN });
+    let lines = fmt::layer()
+        .with_writer(|| Entries)
+        .with_target(false)
+        .log_internal_errors(false);
+    tracing::subscriber::set_global_default(tracing_subscriber::registry().with(lines).with(ours))
+        .ok();
 }
 
 /// Never waits. An entry that finds the queue full is counted, and lost.
@@ -51,8 +60,14 @@ pub(crate) fn write(entry: Vec<u8>) {
 /// Waits until all is written, or the reader has stalled.
 pub(crate) fn flush() {
     let mut queue = queue();
-    while let Some(patience) = queue.busy_since.and_then(|since| STALLED.checked_sub(since.elapsed())) {
-        queue = CHANGED.wait_timeout(queue, patience).unwrap_or_else(PoisonError::into_inner).0;
+    while let Some(patience) = queue
+        .busy_since
+        .and_then(|since| STALLED.checked_sub(since.elapsed()))
+    {
+        queue = CHANGED
+            .wait_timeout(queue, patience)
+            .unwrap_or_else(PoisonError::into_inner)
+            .0;
     }
 }
 
@@ -68,7 +83,9 @@ fn next_entry() -> Vec<u8> {
     loop {
         let entry = queue.waiting.pop_front().or_else(|| {
             let lost = std::mem::take(&mut queue.lost);
-            (lost > 0).then(|| format!("warning: {lost} messages were lost, as nobody read them\n").into())
+            (lost > 0).then(|| {
+                format!("warning: {lost} messages were lost, as nobody read them\n").into()
+            })
         });
         queue.busy_since = entry.as_ref().map(|_| Instant::now());
         CHANGED.notify_all();

@@ -113,7 +113,9 @@ pub fn main(sources: Sources) -> ExitCode {
 }
 
 fn start(sources: Sources) -> Result<ExitCode> {
-    SOURCES.set(sources).map_err(|_| "`cli::main` was called twice")?;
+    SOURCES
+        .set(sources)
+        .map_err(|_| "`cli::main` was called twice")?;
     #[cfg(target_os = "linux")]
     if let Some(code) = program::run_if_tethering() {
         return Ok(code);
@@ -127,7 +129,9 @@ fn start(sources: Sources) -> Result<ExitCode> {
     if !matches!(&cli.verb, Verb::SubjectToken(verb) if verb.needs_silence()) || cli.verbose {
         log::start(cli.verbose);
     }
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let outcome = runtime.block_on(run(cli.verb));
     // Drops every task, and so ends their children. A user's provider may have left a thread hanging.
     runtime.shutdown_background();
@@ -160,8 +164,13 @@ async fn run(verb: Verb) -> Result<ExitCode> {
 /// Under the name `docker-credential-wif`, and likewise for git and Bazel, we are that helper.
 fn arguments() -> Vec<OsString> {
     let mut arguments: Vec<_> = std::env::args_os().collect();
-    let name = arguments.first().and_then(|program| Path::new(program).file_stem()?.to_str());
-    if let Some(tool) = name.and_then(|name| name.strip_suffix("-credential-wif")).map(OsString::from) {
+    let name = arguments
+        .first()
+        .and_then(|program| Path::new(program).file_stem()?.to_str());
+    if let Some(tool) = name
+        .and_then(|name| name.strip_suffix("-credential-wif"))
+        .map(OsString::from)
+    {
         arguments.splice(1..1, ["credential-helper".into(), tool]);
     }
     arguments

@@ -83,7 +83,11 @@ impl FileOptions {
             || self.profile.is_some()
             || environment.get("GOOGLE_APPLICATION_CREDENTIALS").is_some();
         let address = environment.get(outer::VARIABLE).filter(|_| !has_file)?;
-        Some(Outer { address, timeout: self.timeout, scopes: Vec::new() })
+        Some(Outer {
+            address,
+            timeout: self.timeout,
+            scopes: Vec::new(),
+        })
     }
 
     /// Every verb's builder starts here.
@@ -96,20 +100,31 @@ impl FileOptions {
         if let Some(timeout) = self.timeout {
             builder = builder.timeout(timeout);
         }
-        builder = builder.sources(super::sources()).environment(quota::without_inherited(environment));
+        builder = builder
+            .sources(super::sources())
+            .environment(quota::without_inherited(environment));
         Ok(self.allow_host.iter().fold(builder, Builder::allow_host))
     }
 
     /// The inner result is the library's verdict on the credential file.
-    pub(crate) async fn build(&self, builder: Builder) -> Result<Result<Credentials, gcp_wif::Error>> {
+    pub(crate) async fn build(
+        &self,
+        builder: Builder,
+    ) -> Result<Result<Credentials, gcp_wif::Error>> {
         let built = blocking::run(|| builder.build()).await?;
-        let (Err(error), Some(profile)) = (&built, self.profile.clone()) else { return Ok(built) };
+        let (Err(error), Some(profile)) = (&built, self.profile.clone()) else {
+            return Ok(built);
+        };
         if error.is_transient() {
             return Ok(built);
         }
-        let advice =
-            blocking::run_within(self.timeout, "listing the profiles", move || profile.advice_if_missing());
-        Ok(Err(advice.await?.iter().fold(error.clone(), gcp_wif::Error::with_fix)))
+        let advice = blocking::run_within(self.timeout, "listing the profiles", move || {
+            profile.advice_if_missing()
+        });
+        Ok(Err(advice
+            .await?
+            .iter()
+            .fold(error.clone(), gcp_wif::Error::with_fix)))
     }
 
     /// From the option and from its variable.
@@ -120,21 +135,27 @@ impl FileOptions {
 
 impl IdentityOptions {
     pub(crate) async fn outer(&self) -> Result<Option<Outer>> {
-        let Some(outer) = self.file.outer() else { return Ok(None) };
+        let Some(outer) = self.file.outer() else {
+            return Ok(None);
+        };
         if !self.delegate.is_empty() {
             return Err(outer::cannot_change("--delegate"));
         }
         if self.key_id.is_some() {
             return Err(outer::cannot_change("--key-id"));
         }
-        if self.service_account.is_some() && self.service_account != outer.settings().await?.account {
+        if self.service_account.is_some() && self.service_account != outer.settings().await?.account
+        {
             return Err(outer::cannot_change("--service-account"));
         }
         Ok(Some(outer))
     }
 
     pub(crate) fn builder(&self) -> Result<Builder> {
-        let mut builder = self.file.builder(Environment::process())?.delegates(&self.delegate);
+        let mut builder = self
+            .file
+            .builder(Environment::process())?
+            .delegates(&self.delegate);
         if let Some(email) = &self.service_account {
             builder = builder.service_account(email);
         }
@@ -145,10 +166,15 @@ impl IdentityOptions {
     }
 
     /// The outer `exec`, or else our own credentials, with whatever `finish` adds to them.
-    pub(crate) async fn resolve(&self, finish: impl FnOnce(Builder) -> Result<Builder>) -> Result<Identity> {
+    pub(crate) async fn resolve(
+        &self,
+        finish: impl FnOnce(Builder) -> Result<Builder>,
+    ) -> Result<Identity> {
         match self.outer().await? {
             Some(outer) => Ok(Identity::Outer(outer)),
-            None => Ok(Identity::Own(self.file.build(finish(self.builder()?)?).await??)),
+            None => Ok(Identity::Own(
+                self.file.build(finish(self.builder()?)?).await??,
+            )),
         }
     }
 }
@@ -166,7 +192,10 @@ impl ScopeOptions {
         if self.lifetime.is_some() {
             return Err(outer::cannot_change("--lifetime"));
         }
-        Ok(Outer { scopes: self.scope.clone(), ..outer })
+        Ok(Outer {
+            scopes: self.scope.clone(),
+            ..outer
+        })
     }
 }
 
@@ -177,13 +206,21 @@ impl CacheOption {
             Some("1" | "true") => true,
             Some(_) => return Err("WIF_CACHE must be 1 or 0".into()),
         };
-        Ok(if self.cache || by_variable { builder.disk_cache(folders::cache()?) } else { builder })
+        Ok(if self.cache || by_variable {
+            builder.disk_cache(folders::cache()?)
+        } else {
+            builder
+        })
     }
 }
 
 impl TokenOptions {
     pub(crate) async fn resolve(&self) -> Result<Identity> {
-        match self.identity.resolve(|builder| self.cache.apply(self.scopes.apply(builder))).await? {
+        match self
+            .identity
+            .resolve(|builder| self.cache.apply(self.scopes.apply(builder)))
+            .await?
+        {
             Identity::Outer(outer) => Ok(Identity::Outer(self.scopes.apply_to_outer(outer)?)),
             own => Ok(own),
         }
@@ -191,11 +228,17 @@ impl TokenOptions {
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let span = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    span.filter(|span| !span.is_zero()).ok_or("it must be a number above zero")
+    let span = text
+        .parse()
+        .ok()
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    span.filter(|span| !span.is_zero())
+        .ok_or("it must be a number above zero")
 }
 
 /// An unset shell variable must not turn a narrow token into a `cloud-platform` one.
 fn scope(text: &str) -> Result<String, &'static str> {
-    text.contains(char::is_alphanumeric).then(|| text.to_owned()).ok_or("it is empty")
+    text.contains(char::is_alphanumeric)
+        .then(|| text.to_owned())
+        .ok_or("it is empty")
 }

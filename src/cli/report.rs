@@ -14,7 +14,11 @@ pub(crate) struct Report {
 impl Report {
     pub(crate) fn of(steps: &[Step]) -> Self {
         let text = format!("{}\n\n{}", table(steps), verdict(steps));
-        Self { ok: failure(steps).is_none(), text, json: to_json(steps) }
+        Self {
+            ok: failure(steps).is_none(),
+            text,
+            json: to_json(steps),
+        }
     }
 }
 
@@ -30,7 +34,9 @@ fn table(steps: &[Step]) -> String {
     for step in steps {
         lines.push(heading(step));
         lines.extend(
-            step.facts.iter().map(|(label, value)| format!("      {FAINT}{label:<14}{FAINT:#}{value}")),
+            step.facts
+                .iter()
+                .map(|(label, value)| format!("      {FAINT}{label:<14}{FAINT:#}{value}")),
         );
         lines.extend(
             step.warnings
@@ -48,13 +54,19 @@ pub(crate) fn heading(step: &Step) -> String {
         Outcome::Failed(_) => (BAD, "FAIL", time.as_str()),
         _ => (FAINT, "skip", "not tried"),
     };
-    format!("{style}{word:<6}{style:#}{STRONG}{:<14}{STRONG:#}{FAINT}{time}{FAINT:#}", step.name)
+    format!(
+        "{style}{word:<6}{style:#}{STRONG}{:<14}{STRONG:#}{FAINT}{time}{FAINT:#}",
+        step.name
+    )
 }
 
 fn verdict(steps: &[Step]) -> String {
     match failure(steps) {
         Some(error) => format!("{BAD}error:{BAD:#} {error}"),
-        None if steps.iter().all(|step| matches!(step.outcome, Outcome::Passed)) => {
+        None if steps
+            .iter()
+            .all(|step| matches!(step.outcome, Outcome::Passed)) =>
+        {
             "These credentials work.".to_owned()
         }
         None => "Nothing failed offline. Run without --offline to ask Google.".to_owned(),

@@ -68,8 +68,12 @@ const BOTO_KEYS: [&str; 8] = [
     "gs_impersonate_service_account",
 ];
 const BQ_KEYS: [&str; 1] = ["oauth_access_token"];
-const GCLOUD_KEYS: [&str; 4] =
-    ["account", "access_token_file", "credential_file_override", "impersonate_service_account"];
+const GCLOUD_KEYS: [&str; 4] = [
+    "account",
+    "access_token_file",
+    "credential_file_override",
+    "impersonate_service_account",
+];
 
 const DEFAULT_FILE: &str = "application_default_credentials.json";
 pub(crate) const GKE_PLUGIN: &str = "gke-gcloud-auth-plugin";
@@ -81,17 +85,29 @@ pub(crate) fn all(environment: &Environment) -> Vec<OsString> {
         .chain(bq_file(environment))
         .chain(gcloud_configuration(environment))
         .chain(gcloud_installation(environment));
-    let caches = [gsutil_cache(environment), gke_cache(environment)].into_iter().flatten();
+    let caches = [gsutil_cache(environment), gke_cache(environment)]
+        .into_iter()
+        .flatten();
     let gcloud_folders = [environment.gcloud_folder(), home_gcloud_folder(environment)];
-    let mut files: Vec<_> =
-        gcloud_folders.into_iter().flatten().map(|folder| folder.join(DEFAULT_FILE)).collect();
+    let mut files: Vec<_> = gcloud_folders
+        .into_iter()
+        .flatten()
+        .map(|folder| folder.join(DEFAULT_FILE))
+        .collect();
     files.dedup();
     files.extend(caches);
     files.retain(|file| file.exists());
-    files.extend(settings.filter(SettingsFile::names_an_identity).map(|file| file.path));
+    files.extend(
+        settings
+            .filter(SettingsFile::names_an_identity)
+            .map(|file| file.path),
+    );
 
     let mut names = variables(environment);
-    names.retain(|name| name.to_str().is_some_and(|name| environment.get(name).is_some()));
+    names.retain(|name| {
+        name.to_str()
+            .is_some_and(|name| environment.get(name).is_some())
+    });
     names.extend(files.into_iter().map(OsString::from));
     names
 }
@@ -99,10 +115,16 @@ pub(crate) fn all(environment: &Environment) -> Vec<OsString> {
 /// The ones that are set. Some clients take them in any case.
 pub(crate) fn variables(environment: &Environment) -> Vec<OsString> {
     let is_rival = |name: &OsStr, value: &OsStr| {
-        let is_listed = VARIABLES.iter().chain(&IMPERSONATION).any(|rival| name.eq_ignore_ascii_case(rival));
+        let is_listed = VARIABLES
+            .iter()
+            .chain(&IMPERSONATION)
+            .any(|rival| name.eq_ignore_ascii_case(rival));
         // object_store's key file. Scripts use the same name for an email, which it would refuse.
         is_listed
-            || (name == "SERVICE_ACCOUNT" && Path::new(value).metadata().is_ok_and(|about| !about.is_dir()))
+            || (name == "SERVICE_ACCOUNT"
+                && Path::new(value)
+                    .metadata()
+                    .is_ok_and(|about| !about.is_dir()))
     };
     environment
         .vars()
@@ -123,7 +145,10 @@ fn home_gcloud_folder(environment: &Environment) -> Option<PathBuf> {
 
 /// In the order in which gsutil reads them.
 pub(crate) fn boto_files(environment: &Environment) -> Vec<SettingsFile> {
-    let paths = match (environment.path("BOTO_CONFIG"), environment.path("BOTO_PATH")) {
+    let paths = match (
+        environment.path("BOTO_CONFIG"),
+        environment.path("BOTO_PATH"),
+    ) {
         (Some(only), _) => vec![only],
         (None, Some(list)) => env::split_paths(&list).collect(),
         (None, None) => vec!["/etc/boto.cfg".into(), "~/.boto".into()],
@@ -132,26 +157,40 @@ pub(crate) fn boto_files(environment: &Environment) -> Vec<SettingsFile> {
         Ok(rest) => in_home(environment, rest),
         Err(_) => Some(path),
     };
-    paths.into_iter().filter_map(|path| SettingsFile::read(expanded(path)?, &BOTO_KEYS)).collect()
+    paths
+        .into_iter()
+        .filter_map(|path| SettingsFile::read(expanded(path)?, &BOTO_KEYS))
+        .collect()
 }
 
 /// gsutil keeps a server's token there, under one name for all accounts.
 pub(crate) fn gsutil_cache(environment: &Environment) -> Option<PathBuf> {
-    let moved = boto_files(environment).iter().rev().find_map(|file| file.value("state_dir"));
-    Some(moved.map(PathBuf::from).or_else(|| in_home(environment, ".gsutil"))?.join("credstore2"))
+    let moved = boto_files(environment)
+        .iter()
+        .rev()
+        .find_map(|file| file.value("state_dir"));
+    Some(
+        moved
+            .map(PathBuf::from)
+            .or_else(|| in_home(environment, ".gsutil"))?
+            .join("credstore2"),
+    )
 }
 
 pub(crate) fn bq_file(environment: &Environment) -> Option<SettingsFile> {
     SettingsFile::read(
-        environment.path("BIGQUERYRC").or_else(|| in_home(environment, ".bigqueryrc"))?,
+        environment
+            .path("BIGQUERYRC")
+            .or_else(|| in_home(environment, ".bigqueryrc"))?,
         &BQ_KEYS,
     )
 }
 
 fn gcloud_configuration(environment: &Environment) -> Option<SettingsFile> {
     let folder = environment.gcloud_folder()?;
-    let active =
-        environment.get("CLOUDSDK_ACTIVE_CONFIG_NAME").or_else(|| read_text(&folder.join("active_config")));
+    let active = environment
+        .get("CLOUDSDK_ACTIVE_CONFIG_NAME")
+        .or_else(|| read_text(&folder.join("active_config")));
     let name = format!("config_{}", active.as_deref().unwrap_or("default").trim());
     SettingsFile::read(folder.join("configurations").join(name), &GCLOUD_KEYS)
 }
@@ -164,7 +203,9 @@ pub(crate) fn gcloud_installation(environment: &Environment) -> Option<SettingsF
 
 pub(crate) fn kubeconfigs(environment: &Environment) -> Vec<PathBuf> {
     match environment.path("KUBECONFIG") {
-        Some(list) => env::split_paths(&list).filter(|path| !path.as_os_str().is_empty()).collect(),
+        Some(list) => env::split_paths(&list)
+            .filter(|path| !path.as_os_str().is_empty())
+            .collect(),
         None => in_home(environment, ".kube/config").into_iter().collect(),
     }
 }
@@ -184,5 +225,10 @@ pub(crate) fn on_path(environment: &Environment, program: &str) -> Option<PathBu
 
 fn in_home(environment: &Environment, name: impl AsRef<Path>) -> Option<PathBuf> {
     let variable = if cfg!(windows) { "USERPROFILE" } else { "HOME" };
-    Some(environment.path(variable).or_else(env::home_dir)?.join(name))
+    Some(
+        environment
+            .path(variable)
+            .or_else(env::home_dir)?
+            .join(name),
+    )
 }

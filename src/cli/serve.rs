@@ -42,8 +42,14 @@ pub(crate) struct ServerOptions {
 
 impl ServerOptions {
     pub(crate) fn server(&self, credentials: Credentials) -> MetadataServer {
-        let server = self.project.iter().fold(MetadataServer::new(credentials), MetadataServer::project_id);
-        self.allow_uid.iter().copied().fold(server, MetadataServer::allow_uid)
+        let server = self
+            .project
+            .iter()
+            .fold(MetadataServer::new(credentials), MetadataServer::project_id);
+        self.allow_uid
+            .iter()
+            .copied()
+            .fold(server, MetadataServer::allow_uid)
     }
 }
 
@@ -57,10 +63,10 @@ impl Serve {
         let Identity::Own(credentials) = identity else {
             return Err("the outer `wif exec` serves its identity already, at GCE_METADATA_HOST; for another server, pass --cred-file or --profile".into());
         };
-        let mut server = self
-            .server_name
-            .iter()
-            .fold(self.server.server(credentials.clone()), MetadataServer::allow_server_name);
+        let mut server = self.server_name.iter().fold(
+            self.server.server(credentials.clone()),
+            MetadataServer::allow_server_name,
+        );
         if self.expose_tokens_to_network {
             server = server.expose_tokens_to_network();
         }

@@ -14,7 +14,11 @@ pub(crate) fn read_text(path: &Path) -> Option<String> {
         return None;
     }
     let mut bytes = Vec::new();
-    File::open(path).ok()?.take(SIZE_LIMIT as u64).read_to_end(&mut bytes).ok()?;
+    File::open(path)
+        .ok()?
+        .take(SIZE_LIMIT as u64)
+        .read_to_end(&mut bytes)
+        .ok()?;
     Some(String::from_utf8_lossy(&bytes).into_owned())
 }
 
@@ -27,7 +31,11 @@ pub(crate) struct SettingsFile {
 
 impl SettingsFile {
     pub(crate) fn read(path: PathBuf, identity_keys: &'static [&'static str]) -> Option<Self> {
-        Some(Self { text: read_text(&path)?, path, identity_keys })
+        Some(Self {
+            text: read_text(&path)?,
+            path,
+            identity_keys,
+        })
     }
 
     pub(crate) fn names_an_identity(&self) -> bool {
@@ -49,8 +57,11 @@ impl SettingsFile {
     }
 
     fn is_identity(&self, line: &str) -> bool {
-        setting(line)
-            .is_some_and(|(key, _)| self.identity_keys.iter().any(|known| key.eq_ignore_ascii_case(known)))
+        setting(line).is_some_and(|(key, _)| {
+            self.identity_keys
+                .iter()
+                .any(|known| key.eq_ignore_ascii_case(known))
+        })
     }
 
     pub(crate) fn value(&self, name: &str) -> Option<String> {
@@ -70,7 +81,8 @@ fn setting(line: &str) -> Option<(&str, &str)> {
 
 /// The text with `key` set. Python refuses a file that has a section or a key twice.
 pub(crate) fn with_setting(text: &str, section: &str, key: &str, value: &str) -> String {
-    let is_replaced = |line: &&str| setting(line).is_some_and(|(other, _)| other.eq_ignore_ascii_case(key));
+    let is_replaced =
+        |line: &&str| setting(line).is_some_and(|(other, _)| other.eq_ignore_ascii_case(key));
     let mut lines: Vec<_> = text.lines().filter(|line| !is_replaced(line)).collect();
     let new = format!("{key} = {value}");
     let Some(header) = lines.iter().position(|line| line.trim() == section) else {
@@ -78,7 +90,11 @@ pub(crate) fn with_setting(text: &str, section: &str, key: &str, value: &str) ->
         return lines.join("\n") + "\n";
     };
     // Last in its section, or an indented line after it would become part of its value.
-    let next = lines.iter().enumerate().skip(header + 1).find(|(_, line)| line.starts_with('['));
+    let next = lines
+        .iter()
+        .enumerate()
+        .skip(header + 1)
+        .find(|(_, line)| line.starts_with('['));
     lines.insert(next.map_or(lines.len(), |(index, _)| index), &new);
     lines.join("\n") + "\n"
 }
@@ -89,14 +105,25 @@ mod tests {
 
     #[test]
     fn an_identity_goes_with_the_rest_of_its_value() {
-        let text = "[A]\r\n# key = no\r\nKEY : a\r\n  b\r\n\r\n  c\r\nother = 1\r\n  2\r\n--key=d".to_owned();
-        let file = SettingsFile { path: PathBuf::new(), text, identity_keys: &["key"] };
-        assert_eq!(file.without_identity(), "[A]\r\n# key = no\r\nother = 1\r\n  2\r\n");
+        let text = "[A]\r\n# key = no\r\nKEY : a\r\n  b\r\n\r\n  c\r\nother = 1\r\n  2\r\n--key=d"
+            .to_owned();
+        let file = SettingsFile {
+            path: PathBuf::new(),
+            text,
+            identity_keys: &["key"],
+        };
+        assert_eq!(
+            file.without_identity(),
+            "[A]\r\n# key = no\r\nother = 1\r\n  2\r\n"
+        );
     }
 
     #[test]
     fn a_setting_and_its_section_appear_once() {
-        assert_eq!(with_setting("[A]\nk = 0\nx = 1\n[B]", "[A]", "k", "2"), "[A]\nx = 1\nk = 2\n[B]\n");
+        assert_eq!(
+            with_setting("[A]\nk = 0\nx = 1\n[B]", "[A]", "k", "2"),
+            "[A]\nx = 1\nk = 2\n[B]\n"
+        );
         assert_eq!(with_setting("[B]", "[A]", "k", "2"), "[B]\n[A]\nk = 2\n");
     }
 }

@@ -18,8 +18,10 @@ const DEPTH: &str = "WIF_SUBJECT_TOKEN_DEPTH";
 const DEEPEST: u8 = 3;
 
 #[derive(Args)]
-#[command(after_help = r#"Example, as the source in a file for gcloud, Terraform or Google's libraries:
-  "executable": {"command": "/usr/local/bin/wif subject-token --format executable --profile prod"}"#)]
+#[command(
+    after_help = r#"Example, as the source in a file for gcloud, Terraform or Google's libraries:
+  "executable": {"command": "/usr/local/bin/wif subject-token --format executable --profile prod"}"#
+)]
 pub(crate) struct SubjectToken {
     /// How to print it
     #[arg(long, value_enum, default_value_t = Format::Text)]
@@ -50,7 +52,9 @@ impl SubjectToken {
         match token.and_then(|token| reply(&token)) {
             Ok(reply) => print(reply).map(|()| ExitCode::SUCCESS),
             Err(error) => {
-                let status = error.downcast_ref::<gcp_wif::Error>().and_then(gcp_wif::Error::status);
+                let status = error
+                    .downcast_ref::<gcp_wif::Error>()
+                    .and_then(gcp_wif::Error::status);
                 let code = status.as_ref().map_or("1", |status| status.as_str());
                 print(json!({"version": 1, "success": false, "code": code, "message": error.to_string()}))
                     .map(|()| ExitCode::FAILURE)
@@ -63,12 +67,20 @@ impl SubjectToken {
             return outer.subject_token().await;
         }
         let environment = Environment::process();
-        let depth = environment.get(DEPTH).and_then(|depth| depth.parse().ok()).unwrap_or(0);
+        let depth = environment
+            .get(DEPTH)
+            .and_then(|depth| depth.parse().ok())
+            .unwrap_or(0);
         if depth >= DEEPEST {
             return Err("the credential file runs `wif` on itself; pass --cred-file or --profile for the file with the real source".into());
         }
         let environment = environment.with(DEPTH, (depth + 1).to_string());
-        Ok(self.file.build(self.file.builder(environment)?).await??.subject_token().await?)
+        Ok(self
+            .file
+            .build(self.file.builder(environment)?)
+            .await??
+            .subject_token()
+            .await?)
     }
 }
 
@@ -88,7 +100,12 @@ fn reply(token: &gcp_wif::SubjectToken) -> Result<Value> {
     ];
     let reply: Value = fields
         .into_iter()
-        .chain(token.claims().expires_at.map(|end| ("expiration_time", json!(epoch(end)))))
+        .chain(
+            token
+                .claims()
+                .expires_at
+                .map(|end| ("expiration_time", json!(epoch(end)))),
+        )
         .collect();
     if let Some(path) = Environment::process()
         .path("GOOGLE_EXTERNAL_ACCOUNT_OUTPUT_FILE")

@@ -47,13 +47,19 @@ pub(crate) fn read_input() -> Result<Vec<u8>> {
         .read_to_end(&mut input)
         .map_err(|cause| format!("cannot read standard input: {cause}"))?;
     if input.len() > SIZE_LIMIT {
-        return Err(format!("standard input is larger than the limit of {} MiB", SIZE_LIMIT >> 20).into());
+        return Err(format!(
+            "standard input is larger than the limit of {} MiB",
+            SIZE_LIMIT >> 20
+        )
+        .into());
     }
     Ok(input)
 }
 
 pub(crate) fn epoch(time: SystemTime) -> u64 {
-    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs()
+    time.duration_since(SystemTime::UNIX_EPOCH)
+        .unwrap_or_default()
+        .as_secs()
 }
 
 pub(crate) fn rfc3339(time: SystemTime) -> Result<String> {

@@ -51,8 +51,12 @@ impl AccessToken {
             }
             None => None,
         };
-        let wanted = Wanted::Access { user: self.subject, boundary };
-        self.format.print(&self.options.resolve().await?.token(wanted).await?)
+        let wanted = Wanted::Access {
+            user: self.subject,
+            boundary,
+        };
+        self.format
+            .print(&self.options.resolve().await?.token(wanted).await?)
     }
 }
 
@@ -70,7 +74,9 @@ impl Format {
             })),
             Self::Header => {
                 print(format_args!("Authorization: Bearer {token}"))?;
-                quota_project.map_or(Ok(()), |project| print(format_args!("x-goog-user-project: {project}")))
+                quota_project.map_or(Ok(()), |project| {
+                    print(format_args!("x-goog-user-project: {project}"))
+                })
             }
         }
     }
@@ -93,8 +99,14 @@ pub(crate) struct IdToken {
 
 impl IdToken {
     pub(crate) async fn run(self) -> Result {
-        let identity = self.identity.resolve(|builder| self.cache.apply(builder)).await?;
-        let wanted = Wanted::Id { audience: self.audience, include_email: self.include_email };
+        let identity = self
+            .identity
+            .resolve(|builder| self.cache.apply(builder))
+            .await?;
+        let wanted = Wanted::Id {
+            audience: self.audience,
+            include_email: self.include_email,
+        };
         print(identity.token(wanted).await?.token.expose())
     }
 }
@@ -118,7 +130,15 @@ impl Jwt {
             Some(audience) => Wanted::JwtForAudience(audience),
             None => Wanted::JwtForScopes(self.options.scopes.scope.clone()),
         };
-        print(self.options.resolve().await?.token(wanted).await?.token.expose())
+        print(
+            self.options
+                .resolve()
+                .await?
+                .token(wanted)
+                .await?
+                .token
+                .expose(),
+        )
     }
 }
 

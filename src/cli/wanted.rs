@@ -10,13 +10,21 @@ use gcp_wif::{AccessBoundary, Credentials, Secret, TokenRequest};
 use crate::cli::{Result, blocking};
 
 /// Without the second, GKE knows an account only by its number, and RBAC bindings to its email miss.
-const CLUSTER_SCOPES: [&str; 2] =
-    ["https://www.googleapis.com/auth/cloud-platform", "https://www.googleapis.com/auth/userinfo.email"];
+const CLUSTER_SCOPES: [&str; 2] = [
+    "https://www.googleapis.com/auth/cloud-platform",
+    "https://www.googleapis.com/auth/userinfo.email",
+];
 
 pub(crate) enum Wanted {
-    Access { user: Option<String>, boundary: Option<Boundary> },
+    Access {
+        user: Option<String>,
+        boundary: Option<Boundary>,
+    },
     Cluster,
-    Id { audience: String, include_email: bool },
+    Id {
+        audience: String,
+        include_email: bool,
+    },
     JwtForAudience(String),
     JwtForScopes(Vec<String>),
 }
@@ -48,18 +56,24 @@ pub(crate) struct Issued {
 }
 
 impl Wanted {
-    pub(crate) const ACCESS: Self = Self::Access { user: None, boundary: None };
+    pub(crate) const ACCESS: Self = Self::Access {
+        user: None,
+        boundary: None,
+    };
 
     /// Any `scopes` replace the credentials' own in an access token.
     pub(crate) async fn get(self, credentials: &Credentials, scopes: &[String]) -> Result<Issued> {
-        let token = credentials.token(&self.request(credentials, scopes)).await?;
+        let token = credentials
+            .token(&self.request(credentials, scopes))
+            .await?;
         let headers = token.headers();
         let quota_project = headers.get("x-goog-user-project");
         Ok(Issued {
             token: token.expose().into(),
             expires_at: token.expires_at(),
             expires_in: token.expires_in(),
-            quota_project: quota_project.map(|id| String::from_utf8_lossy(id.as_bytes()).into_owned()),
+            quota_project: quota_project
+                .map(|id| String::from_utf8_lossy(id.as_bytes()).into_owned()),
             account: credentials.service_account().map(str::to_owned),
         })
     }
@@ -74,12 +88,20 @@ impl Wanted {
                     Some(user) => TokenRequest::delegated(user, scopes),
                     None => TokenRequest::scoped(scopes),
                 };
-                boundary.into_iter().fold(request, |request, boundary| request.downscoped(boundary.rules))
+                boundary.into_iter().fold(request, |request, boundary| {
+                    request.downscoped(boundary.rules)
+                })
             }
             Self::Cluster if are_scopes_chosen => TokenRequest::scoped(scopes),
             Self::Cluster => TokenRequest::scoped(CLUSTER_SCOPES),
-            Self::Id { audience, include_email: true } => TokenRequest::id_token_with_email(audience),
-            Self::Id { audience, include_email: false } => TokenRequest::id_token(audience),
+            Self::Id {
+                audience,
+                include_email: true,
+            } => TokenRequest::id_token_with_email(audience),
+            Self::Id {
+                audience,
+                include_email: false,
+            } => TokenRequest::id_token(audience),
             Self::JwtForAudience(audience) => TokenRequest::jwt_for_audience(audience),
             Self::JwtForScopes(scopes) => TokenRequest::jwt_for_scopes(scopes),
         }

@@ -63,7 +63,8 @@ impl Step {
     }
 
     fn note(&mut self, label: &'static str, value: Option<impl ToString>) {
-        self.facts.extend(value.map(|value| (label, printable(&value.to_string()))));
+        self.facts
+            .extend(value.map(|value| (label, printable(&value.to_string()))));
     }
 
     async fn run<T>(&mut self, allowed: bool, work: impl Future<Output = Result<T>>) -> Option<T> {
@@ -74,7 +75,9 @@ impl Step {
         let started = Instant::now();
         let result = work.await;
         self.elapsed = started.elapsed();
-        result.map_err(|error| self.outcome = Outcome::Failed(error)).ok()
+        result
+            .map_err(|error| self.outcome = Outcome::Failed(error))
+            .ok()
     }
 }
 
@@ -92,7 +95,9 @@ impl Credentials {
     async fn walk(&self, online: bool) -> Vec<Step> {
         let operation = self.operation();
         let mut steps = vec![self.file_step(), self.host_step(&operation)];
-        let Flow { identity, scopes, .. } = self.flow();
+        let Flow {
+            identity, scopes, ..
+        } = self.flow();
         let (mut go_on, mut subject) = (online, None);
         if let Some(federation) = identity.federation() {
             let step;
@@ -108,8 +113,13 @@ impl Credentials {
             let is_last = index == identity.links.len();
             let scopes = if is_last { scopes } else { &callers_scopes };
             let fetch = async {
-                match (link.zip(caller.as_ref()), identity.federation().zip(subject.as_ref())) {
-                    (Some((link, caller)), _) => link.iam.access_token(&operation, caller, scopes).await,
+                match (
+                    link.zip(caller.as_ref()),
+                    identity.federation().zip(subject.as_ref()),
+                ) {
+                    (Some((link, caller)), _) => {
+                        link.iam.access_token(&operation, caller, scopes).await
+                    }
                     (None, Some((federation, subject))) => {
                         federation.sts.exchange(&operation, subject, scopes).await
                     }
@@ -117,13 +127,22 @@ impl Credentials {
                 }
             };
             let mut step = match link {
-                Some(link) => hop_step("impersonation", Some(&link.iam.endpoint), Some(&link.iam.account)),
+                Some(link) => hop_step(
+                    "impersonation",
+                    Some(&link.iam.endpoint),
+                    Some(&link.iam.account),
+                ),
                 None => root_step(identity),
             };
             caller = step.run(go_on, fetch).await;
             step.note("scopes", is_last.then(|| scopes.joined()));
             let now = operation.host.time.wall();
-            step.note("expires", caller.as_ref().map(|token| relative(token.expires_at(), now)));
+            step.note(
+                "expires",
+                caller
+                    .as_ref()
+                    .map(|token| relative(token.expires_at(), now)),
+            );
             go_on = caller.is_some();
             steps.push(step);
         }
@@ -138,11 +157,13 @@ impl Credentials {
         step.note("quota project", self.quota_project());
         if self.flow().lifetime.is_some() && self.flow().identity.links.is_empty() {
             step.warnings.push(
-                "a lifetime is set, and access tokens can have one only through impersonation".to_owned(),
+                "a lifetime is set, and access tokens can have one only through impersonation"
+                    .to_owned(),
             );
         }
         if let Some(Err(flaw)) = self.provider().map(|provider| provider.check()) {
-            step.warnings.push([flaw.message().to_owned(), flaw.fix().join("; ")].join("; "));
+            step.warnings
+                .push([flaw.message().to_owned(), flaw.fix().join("; ")].join("; "));
         }
         step
     }
@@ -150,10 +171,22 @@ impl Credentials {
     fn host_step(&self, operation: &Operation) -> Step {
         let environment = &operation.host.environment;
         let mut step = Step::new("host");
-        let source = self.flow().identity.federation().map(|federation| &federation.source);
-        step.note("source", source.map(|source| scrub(&source.idp.describe(environment), &[])));
+        let source = self
+            .flow()
+            .identity
+            .federation()
+            .map(|federation| &federation.source);
+        step.note(
+            "source",
+            source.map(|source| scrub(&source.idp.describe(environment), &[])),
+        );
         step.note("clock", Some(rfc3339(operation.host.time.wall())));
-        step.note("proxy", Proxies::new(environment).https.map(|proxy| proxy.describe()));
+        step.note(
+            "proxy",
+            Proxies::new(environment)
+                .https
+                .map(|proxy| proxy.describe()),
+        );
         step.note("extra CAs", environment.get("SSL_CERT_FILE"));
         step
     }
@@ -165,8 +198,12 @@ async fn subject_step(
     online: bool,
 ) -> (Step, Option<SubjectToken>) {
     let mut step = Step::new("subject token");
-    let Some(subject) =
-        step.run(online || federation.source.is_offline, federation.subject_token(operation)).await
+    let Some(subject) = step
+        .run(
+            online || federation.source.is_offline,
+            federation.subject_token(operation),
+        )
+        .await
     else {
         return (step, None);
     };
@@ -175,7 +212,10 @@ async fn subject_step(
     step.note("from", subject.origin());
     step.note("issuer", claims.issuer.as_ref());
     step.note("subject", claims.subject.as_ref());
-    step.note("audience", Some(claims.audiences.join(", ")).filter(|audiences| !audiences.is_empty()));
+    step.note(
+        "audience",
+        Some(claims.audiences.join(", ")).filter(|audiences| !audiences.is_empty()),
+    );
     step.note("expires", claims.expires_at.map(|end| relative(end, now)));
     step.warnings = explain::doubts(&federation.sts.provider, &subject, now)
         .iter()
@@ -193,12 +233,20 @@ async fn subject_step(
 fn root_step(identity: &Identity) -> Step {
     match &*identity.root {
         Root::Federation(federation) => hop_step("STS", Some(&federation.sts.endpoint), None),
-        Root::Key { account, .. } => hop_step("OAuth", identity.universe.oauth.as_ref().ok(), Some(account)),
+        Root::Key { account, .. } => hop_step(
+            "OAuth",
+            identity.universe.oauth.as_ref().ok(),
+            Some(account),
+        ),
         Root::User(login) => hop_step("OAuth", Some(&login.endpoint), None),
     }
 }
 
-fn hop_step(name: &'static str, endpoint: Option<&Endpoint>, account: Option<&ServiceAccount>) -> Step {
+fn hop_step(
+    name: &'static str,
+    endpoint: Option<&Endpoint>,
+    account: Option<&ServiceAccount>,
+) -> Step {
     let mut step = Step::new(name);
     step.note("address", endpoint.map(Endpoint::shown));
     step.note("account", account);

@@ -49,9 +49,18 @@ pub(super) struct About {
 impl Credentials {
     pub(super) fn new(commons: Arc<Commons>, upstream: Upstream, about: About) -> Self {
         let upstream = Arc::new(upstream);
-        let default = Wanted { upstream: upstream.clone(), request: TokenRequest::access_token() };
+        let default = Wanted {
+            upstream: upstream.clone(),
+            request: TokenRequest::access_token(),
+        };
         let access_token = Slot::new(&commons, Role::Default, default);
-        Self(Arc::new(Inner { access_token, others: Slots::new(), commons, upstream, about }))
+        Self(Arc::new(Inner {
+            access_token,
+            others: Slots::new(),
+            commons,
+            upstream,
+            about,
+        }))
     }
 
     /// An access token with the credentials' scopes.
@@ -66,10 +75,16 @@ impl Credentials {
     /// An ID token of the service account. IAP needs [`TokenRequest::id_token_with_email`].
     pub async fn id_token(&self, audience: &str) -> Result<Token> {
         let is_wanted = |request: &TokenRequest| match request.plain() {
-            Some(Kind::Id { audience: held, include_email: false }) => held == audience,
+            Some(Kind::Id {
+                audience: held,
+                include_email: false,
+            }) => held == audience,
             _ => false,
         };
-        self.keyed(Digest::of(audience), is_wanted, || TokenRequest::id_token(audience)).await
+        self.keyed(Digest::of(audience), is_wanted, || {
+            TokenRequest::id_token(audience)
+        })
+        .await
     }
 
     /// A JWT that the service account signs for one API, to send as the bearer token. For the form
@@ -79,16 +94,25 @@ impl Credentials {
             Some(Kind::SelfSigned(jwt::Target::Audience(held))) => held == audience,
             _ => false,
         };
-        self.keyed(Digest::of(audience), is_wanted, || TokenRequest::jwt_for_audience(audience)).await
+        self.keyed(Digest::of(audience), is_wanted, || {
+            TokenRequest::jwt_for_audience(audience)
+        })
+        .await
     }
 
     /// An access token of a Google Workspace user, by domain-wide delegation. It needs no key.
     pub async fn delegated_token(&self, user: &str) -> Result<Token> {
         let is_wanted = |request: &TokenRequest| match request.plain() {
-            Some(Kind::Access { scopes, user: Some(held) }) => scopes.is_empty() && held == user,
+            Some(Kind::Access {
+                scopes,
+                user: Some(held),
+            }) => scopes.is_empty() && held == user,
             _ => false,
         };
-        self.keyed(Digest::of(user), is_wanted, || TokenRequest::delegated(user, [""; 0])).await
+        self.keyed(Digest::of(user), is_wanted, || {
+            TokenRequest::delegated(user, [""; 0])
+        })
+        .await
     }
 
     /// An access token that can do no more than `boundary` allows.
@@ -106,7 +130,8 @@ impl Credentials {
         if *request == TokenRequest::access_token() {
             return self.access_token().await;
         }
-        self.keyed(request.digest(), |held| held == request, || request.clone()).await
+        self.keyed(request.digest(), |held| held == request, || request.clone())
+            .await
     }
 
     /// Reports that an API refused `token`, so that the next call gets a new one all the way from
@@ -119,7 +144,11 @@ impl Credentials {
 
     /// Signs `data` as the service account: locally with a key, else through IAM Credentials.
     pub async fn sign_blob(&self, data: &[u8]) -> Result<Signature> {
-        self.0.upstream.identity().sign_blob(&self.operation(), data).await
+        self.0
+            .upstream
+            .identity()
+            .sign_blob(&self.operation(), data)
+            .await
     }
 
     /// Signs a JSON object of claims as the service account, with RS256.
@@ -127,7 +156,11 @@ impl Credentials {
         if !claims.is_object() {
             return Err(Error::config("the claims of a JWT must be a JSON object"));
         }
-        self.0.upstream.identity().sign_jwt(&self.operation(), claims).await
+        self.0
+            .upstream
+            .identity()
+            .sign_jwt(&self.operation(), claims)
+            .await
     }
 
     /// Asks the provider for its token, without exchanging or caching it.
@@ -185,10 +218,17 @@ impl Credentials {
     async fn fetch(&self, request: TokenRequest) -> Result<Token> {
         request.check()?;
         let create = || {
-            let wanted = Wanted { upstream: self.0.upstream.clone(), request: request.clone() };
+            let wanted = Wanted {
+                upstream: self.0.upstream.clone(),
+                request: request.clone(),
+            };
             Slot::new(&self.0.commons, Role::Requested, wanted)
         };
-        self.0.others.slot(request.digest(), &request, create).get().await
+        self.0
+            .others
+            .slot(request.digest(), &request, create)
+            .get()
+            .await
     }
 
     pub(super) fn flow(&self) -> &Flow {
@@ -220,7 +260,10 @@ impl Credentials {
     }
 
     pub(crate) fn fetches_and_failures(&self) -> (u64, u64) {
-        (self.0.commons.fetches.load(Relaxed), self.0.commons.failures.load(Relaxed))
+        (
+            self.0.commons.fetches.load(Relaxed),
+            self.0.commons.failures.load(Relaxed),
+        )
     }
 }
 

@@ -17,8 +17,14 @@ pub struct TokenRequest {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Kind {
-    Access { scopes: Scopes, user: Option<String> },
-    Id { audience: String, include_email: bool },
+    Access {
+        scopes: Scopes,
+        user: Option<String>,
+    },
+    Id {
+        audience: String,
+        include_email: bool,
+    },
     SelfSigned(jwt::Target),
 }
 
@@ -30,22 +36,37 @@ impl TokenRequest {
 
     /// An access token with these scopes.
     pub fn scoped(scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        Self::of(Kind::Access { scopes: Scopes::new(scopes), user: None })
+        Self::of(Kind::Access {
+            scopes: Scopes::new(scopes),
+            user: None,
+        })
     }
 
     /// An access token of a Google Workspace user, by domain-wide delegation.
-    pub fn delegated(user: impl Into<String>, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        Self::of(Kind::Access { scopes: Scopes::new(scopes), user: Some(user.into()) })
+    pub fn delegated(
+        user: impl Into<String>,
+        scopes: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Self {
+        Self::of(Kind::Access {
+            scopes: Scopes::new(scopes),
+            user: Some(user.into()),
+        })
     }
 
     /// An ID token, as Cloud Run and Cloud Run functions take.
     pub fn id_token(audience: impl Into<String>) -> Self {
-        Self::of(Kind::Id { audience: audience.into(), include_email: false })
+        Self::of(Kind::Id {
+            audience: audience.into(),
+            include_email: false,
+        })
     }
 
     /// An ID token that carries the account's email, as IAP needs.
     pub fn id_token_with_email(audience: impl Into<String>) -> Self {
-        Self::of(Kind::Id { audience: audience.into(), include_email: true })
+        Self::of(Kind::Id {
+            audience: audience.into(),
+            include_email: true,
+        })
     }
 
     /// A self-signed JWT for one API, such as `https://pubsub.googleapis.com/`.
@@ -65,7 +86,10 @@ impl TokenRequest {
     }
 
     fn of(kind: Kind) -> Self {
-        Self { kind, boundaries: Vec::new() }
+        Self {
+            kind,
+            boundaries: Vec::new(),
+        }
     }
 
     /// Of the part that mostly tells requests apart, which callers have at hand without a request.
@@ -75,7 +99,12 @@ impl TokenRequest {
             (Kind::Id { audience, .. } | Kind::SelfSigned(jwt::Target::Audience(audience)), _) => {
                 Digest::of(audience.as_str())
             }
-            (Kind::Access { user: Some(user), .. }, _) => Digest::of(user.as_str()),
+            (
+                Kind::Access {
+                    user: Some(user), ..
+                },
+                _,
+            ) => Digest::of(user.as_str()),
             (Kind::Access { scopes, .. } | Kind::SelfSigned(jwt::Target::Scopes(scopes)), _) => {
                 Digest::of(scopes)
             }
@@ -100,9 +129,9 @@ impl TokenRequest {
             {
                 "the audience is empty"
             }
-            Kind::Access { user: Some(user), .. } if !user.contains('@') => {
-                "the user to act as must be an email address"
-            }
+            Kind::Access {
+                user: Some(user), ..
+            } if !user.contains('@') => "the user to act as must be an email address",
             _ => return Ok(()),
         };
         Err(Error::config(problem))

@@ -52,6 +52,12 @@ impl Supplier for Wanted {
         if let Some(sharing) = &self.upstream.sharing {
             return Box::pin(sharing.order(operation, flow, &self.request));
         }
-        Box::pin(async { Ok(Order::unshared(flow.token(operation, &flow.identity, &self.request))) })
+        Box::pin(async {
+            Ok(Order::unshared(flow.token(
+                operation,
+                &flow.identity,
+                &self.request,
+            )))
+        })
     }
 }

@@ -15,7 +15,12 @@ use super::{
 };
 
 const ROLE: &str = "instance";
-const REQUIRED_HEADERS: [&str; 4] = ["authorization", "host", "x-amz-date", "x-goog-cloud-target-resource"];
+const REQUIRED_HEADERS: [&str; 4] = [
+    "authorization",
+    "host",
+    "x-amz-date",
+    "x-goog-cloud-target-resource",
+];
 
 /// A role's keys are the same at every request, as they are for hours on AWS.
 pub(super) fn key(cloud: &Cloud, role: &str, session_name: &str) -> AwsKey {
@@ -26,7 +31,12 @@ pub(super) fn key(cloud: &Cloud, role: &str, session_name: &str) -> AwsKey {
         session: format!("IQoJ+/{}==", random(400)),
         arn: arn.clone(),
     };
-    cloud.state().aws_keys.entry(arn.clone()).or_insert_with(new).clone()
+    cloud
+        .state()
+        .aws_keys
+        .entry(arn.clone())
+        .or_insert_with(new)
+        .clone()
 }
 
 fn key_reply(key: &AwsKey) -> Answer {
@@ -40,13 +50,21 @@ pub(super) fn imds(cloud: &Cloud, call: &Call) -> Answer {
     if call.path == "/latest/api/token" {
         require(
             call.method == http::Method::PUT
-                && !call.header("x-aws-ec2-metadata-token-ttl-seconds").is_empty(),
+                && !call
+                    .header("x-aws-ec2-metadata-token-ttl-seconds")
+                    .is_empty(),
             || status(400),
         )?;
         return text(session);
     }
-    require(call.header("x-aws-ec2-metadata-token") == session, || status(401))?;
-    match call.path.trim_start_matches("/latest/meta-data/").trim_end_matches('/') {
+    require(call.header("x-aws-ec2-metadata-token") == session, || {
+        status(401)
+    })?;
+    match call
+        .path
+        .trim_start_matches("/latest/meta-data/")
+        .trim_end_matches('/')
+    {
         "placement/availability-zone" => text("eu-west-1b"),
         "placement/region" => text("eu-west-1"),
         "iam/security-credentials" => text(ROLE),
@@ -63,7 +81,9 @@ pub(super) fn container(cloud: &Cloud, call: &Call) -> Answer {
 }
 
 pub(super) fn sso(cloud: &Cloud, call: &Call) -> Answer {
-    require(call.header("x-amz-sso_bearer_token") == SECRET, || status(401))?;
+    require(call.header("x-amz-sso_bearer_token") == SECRET, || {
+        status(401)
+    })?;
     let key = key(cloud, call.query.get("role_name"), "sso");
     object(
         &json!({"roleCredentials": {"accessKeyId": key.id, "secretAccessKey": key.secret, "sessionToken": key.session, "expiration": (now() + HOUR) * 1000}}),
@@ -75,12 +95,21 @@ pub(super) fn sts(cloud: &Cloud, call: &Call) -> Answer {
     let (action, accepted, code) = match form.get("Action") {
         action @ "AssumeRoleWithWebIdentity" => (
             action,
-            sts::jwt(cloud, form.get("WebIdentityToken").trim(), &["sts.amazonaws.com".to_owned()]).is_ok(),
+            sts::jwt(
+                cloud,
+                form.get("WebIdentityToken").trim(),
+                &["sts.amazonaws.com".to_owned()],
+            )
+            .is_ok(),
             "InvalidIdentityToken",
         ),
         action @ "AssumeRole" => (
             action,
-            cloud.state().aws_keys.values().any(|key| call.header("authorization").contains(&key.id)),
+            cloud
+                .state()
+                .aws_keys
+                .values()
+                .any(|key| call.header("authorization").contains(&key.id)),
             "InvalidClientTokenId",
         ),
         action => (action, false, "InvalidAction"),
@@ -94,8 +123,16 @@ pub(super) fn sts(cloud: &Cloud, call: &Call) -> Answer {
             ),
         )
     })?;
-    let AwsKey { id, secret, session, arn } =
-        key(cloud, form.get("RoleArn").rsplit('/').next().unwrap_or_default(), form.get("RoleSessionName"));
+    let AwsKey {
+        id,
+        secret,
+        session,
+        arn,
+    } = key(
+        cloud,
+        form.get("RoleArn").rsplit('/').next().unwrap_or_default(),
+        form.get("RoleSessionName"),
+    );
     let (arn, expiry) = (quick_xml::escape::escape(arn), timestamp(HOUR));
     Ok(reply(
         200,
@@ -112,24 +149,43 @@ pub(super) fn sts(cloud: &Cloud, call: &Call) -> Answer {
 pub(super) fn caller_identity(cloud: &Cloud, token: &str, audience: &str) -> Answer<String> {
     let envelope: Value = serde_json::from_str(Fields::parse(&format!("v={token}")).get("v"))
         .map_err(|_| refused("Unable to parse the AWS request."))?;
-    let listed = envelope.get("headers").and_then(Value::as_array).into_iter().flatten();
-    let headers: HashMap<_, _> =
-        listed.map(|header| (header.text("key").to_ascii_lowercase(), header.text("value"))).collect();
+    let listed = envelope
+        .get("headers")
+        .and_then(Value::as_array)
+        .into_iter()
+        .flatten();
+    let headers: HashMap<_, _> = listed
+        .map(|header| {
+            (
+                header.text("key").to_ascii_lowercase(),
+                header.text("value"),
+            )
+        })
+        .collect();
     let extra = headers
         .keys()
         .any(|name| !REQUIRED_HEADERS.contains(&name.as_str()) && name != "x-amz-security-token");
-    require(!extra && REQUIRED_HEADERS.iter().all(|name| headers.contains_key(*name)), || {
-        refused("The given AWS request doesn't contain all the required headers.")
-    })?;
-    require(headers.get("x-goog-cloud-target-resource") == Some(&audience), || {
-        refused("The AWS request is meant for another provider.")
-    })?;
+    require(
+        !extra
+            && REQUIRED_HEADERS
+                .iter()
+                .all(|name| headers.contains_key(*name)),
+        || refused("The given AWS request doesn't contain all the required headers."),
+    )?;
+    require(
+        headers.get("x-goog-cloud-target-resource") == Some(&audience),
+        || refused("The AWS request is meant for another provider."),
+    )?;
     verify(cloud, &envelope, &headers)
         .map_err(|code| refused(&format!("Received invalid AWS response of type {code}.")))
 }
 
 /// Signature Version 4, from its specification.
-fn verify(cloud: &Cloud, envelope: &Value, headers: &HashMap<String, &str>) -> Result<String, &'static str> {
+fn verify(
+    cloud: &Cloud,
+    envelope: &Value,
+    headers: &HashMap<String, &str>,
+) -> Result<String, &'static str> {
     let header = |name: &str| headers.get(name).copied().unwrap_or_default();
     let part = |name: &str| {
         header("authorization")
@@ -137,7 +193,9 @@ fn verify(cloud: &Cloud, envelope: &Value, headers: &HashMap<String, &str>) -> R
             .find_map(|part| part.strip_prefix(name))
             .ok_or("IncompleteSignature")
     };
-    let (key_id, scope) = part("Credential=")?.split_once('/').ok_or("IncompleteSignature")?;
+    let (key_id, scope) = part("Credential=")?
+        .split_once('/')
+        .ok_or("IncompleteSignature")?;
     let [_day, region, "sts", "aws4_request"] = scope.split('/').collect::<Vec<_>>()[..] else {
         return Err("IncompleteSignature");
     };
@@ -150,7 +208,8 @@ fn verify(cloud: &Cloud, envelope: &Value, headers: &HashMap<String, &str>) -> R
         .ok_or("InvalidClientTokenId")?;
 
     let url = Url::parse(envelope.text("url")).map_err(|_| "InvalidAction")?;
-    if envelope.text("method") != "POST" || url.query() != Some("Action=GetCallerIdentity&Version=2011-06-15")
+    if envelope.text("method") != "POST"
+        || url.query() != Some("Action=GetCallerIdentity&Version=2011-06-15")
     {
         return Err("InvalidAction");
     }
@@ -170,22 +229,37 @@ fn verify(cloud: &Cloud, envelope: &Value, headers: &HashMap<String, &str>) -> R
 
     let sha256 = |text: &str| hex(digest::digest(&digest::SHA256, text.as_bytes()).as_ref());
     let mac = |key: Vec<u8>, text: &str| {
-        hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &key), text.as_bytes()).as_ref().to_vec()
+        hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &key), text.as_bytes())
+            .as_ref()
+            .to_vec()
     };
     let signed = part("SignedHeaders=")?;
-    let lines: String = signed.split(';').map(|name| format!("{name}:{}\n", header(name))).collect();
+    let lines: String = signed
+        .split(';')
+        .map(|name| format!("{name}:{}\n", header(name)))
+        .collect();
     let canonical = format!(
         "POST\n{}\n{}\n{lines}\n{signed}\n{}",
         url.path(),
         url.query().unwrap_or_default(),
         sha256("")
     );
-    let signing_key = scope.split('/').fold(format!("AWS4{}", key.secret).into_bytes(), mac);
+    let signing_key = scope
+        .split('/')
+        .fold(format!("AWS4{}", key.secret).into_bytes(), mac);
     let signature = hex(&mac(
         signing_key,
-        &format!("AWS4-HMAC-SHA256\n{}\n{scope}\n{}", header("x-amz-date"), sha256(&canonical)),
+        &format!(
+            "AWS4-HMAC-SHA256\n{}\n{scope}\n{}",
+            header("x-amz-date"),
+            sha256(&canonical)
+        ),
     ));
-    if signature == part("Signature=")? { Ok(key.arn) } else { Err("SignatureDoesNotMatch") }
+    if signature == part("Signature=")? {
+        Ok(key.arn)
+    } else {
+        Err("SignatureDoesNotMatch")
+    }
 }
 
 fn hex(bytes: &[u8]) -> String {

@@ -24,7 +24,11 @@ impl Emulator {
     /// Variables can name `/issuer/github`, `/issuer/azure-devops`, `/aws/container` and
     /// `/azure/app-service`.
     pub fn external_account(&self, token_type: TokenType, source: Value) -> Value {
-        let base = if token_type == TokenType::Mtls { self.mutual_tls_url() } else { self.url() };
+        let base = if token_type == TokenType::Mtls {
+            self.mutual_tls_url()
+        } else {
+            self.url()
+        };
         json!({
             "type": "external_account",
             "audience": PROVIDER,
@@ -53,8 +57,17 @@ impl Emulator {
         vec![
             ("aws", self.external_account(TokenType::Aws4Request, aws)),
             ("azure", self.external_account(TokenType::Jwt, azure)),
-            ("oidc", self.external_account(TokenType::Jwt, json!({"url": format!("{url}/issuer/oidc")}))),
-            ("saml", self.external_account(TokenType::Saml2, json!({"url": format!("{url}/issuer/saml")}))),
+            (
+                "oidc",
+                self.external_account(TokenType::Jwt, json!({"url": format!("{url}/issuer/oidc")})),
+            ),
+            (
+                "saml",
+                self.external_account(
+                    TokenType::Saml2,
+                    json!({"url": format!("{url}/issuer/saml")}),
+                ),
+            ),
         ]
     }
 

@@ -34,17 +34,24 @@ impl Cloud {
 }
 
 pub(super) fn oidc(cloud: &Cloud, call: &Call) -> Answer {
-    text(cloud.oidc_token(call.query.first(&["subject"]).unwrap_or("workload"), &token_audience()))
+    text(cloud.oidc_token(
+        call.query.first(&["subject"]).unwrap_or("workload"),
+        &token_audience(),
+    ))
 }
 
 pub(super) fn saml(_: &Cloud, call: &Call) -> Answer {
-    text(saml_response(call.query.first(&["subject"]).unwrap_or("workload")))
+    text(saml_response(
+        call.query.first(&["subject"]).unwrap_or("workload"),
+    ))
 }
 
 pub(super) fn client_credentials(cloud: &Cloud, call: &Call) -> Answer {
     let form = call.form()?;
     let (id, secret) = call.client(&form);
-    require(secret == SECRET, || oauth_error("invalid_client", "client authentication failed"))?;
+    require(secret == SECRET, || {
+        oauth_error("invalid_client", "client authentication failed")
+    })?;
     require(form.get("grant_type") == "client_credentials", || {
         oauth_error("unsupported_grant_type", "unsupported grant_type requested")
     })?;
@@ -56,7 +63,10 @@ pub(super) fn client_credentials(cloud: &Cloud, call: &Call) -> Answer {
 
 pub(super) fn github(cloud: &Cloud, call: &Call) -> Answer {
     require(call.bearer() == SECRET, || status(401))?;
-    let audience = call.query.first(&["audience"]).unwrap_or("https://github.com/example");
+    let audience = call
+        .query
+        .first(&["audience"])
+        .unwrap_or("https://github.com/example");
     object(
         &json!({"value": cloud.oidc_token_with(&json!({"sub": "repo:example/app:ref:refs/heads/main", "aud": audience, "exp": now() + 300}))}),
     )
@@ -65,7 +75,11 @@ pub(super) fn github(cloud: &Cloud, call: &Call) -> Answer {
 /// The real service has one fixed audience, which the Google provider must list. Ours lists none.
 pub(super) fn azure_devops(cloud: &Cloud, call: &Call) -> Answer {
     require(call.bearer() == SECRET, || {
-        status(if call.header("x-tfs-fedauthredirect") == "Suppress" { 401 } else { 302 })
+        status(if call.header("x-tfs-fedauthredirect") == "Suppress" {
+            401
+        } else {
+            302
+        })
     })?;
     require(
         call.method == http::Method::POST
@@ -81,8 +95,9 @@ pub(super) fn azure_devops(cloud: &Cloud, call: &Call) -> Answer {
 pub(super) fn ws_trust(_: &Cloud, call: &Call) -> Answer {
     const SECURITY: &str =
         "http://docs.oasis-open.org/wss/2004/01/oasis-200401-wss-wssecurity-secext-1.0.xsd";
-    let envelope =
-        |body: String| format!(r#"<s:Envelope xmlns:s="{SOAP}"><s:Body>{body}</s:Body></s:Envelope>"#);
+    let envelope = |body: String| {
+        format!(r#"<s:Envelope xmlns:s="{SOAP}"><s:Body>{body}</s:Body></s:Envelope>"#)
+    };
     let fault = |code: &str| {
         let code = format!(
             r#"<s:Code><s:Value>s:Sender</s:Value><s:Subcode><s:Value xmlns:t="{TRUST}">t:{code}</s:Value></s:Subcode></s:Code>"#
@@ -100,20 +115,40 @@ pub(super) fn ws_trust(_: &Cloud, call: &Call) -> Answer {
         .filter(|_| call.header("content-type") == SOAP_TYPE)
         .ok_or_else(|| fault("InvalidRequest"))?;
     let login = |name| {
-        Some(request.find(SOAP, &["Header"])?.find(SECURITY, &["Security", "UsernameToken", name])?.text())
+        Some(
+            request
+                .find(SOAP, &["Header"])?
+                .find(SECURITY, &["Security", "UsernameToken", name])?
+                .text(),
+        )
     };
     let user = login("Username")
         .filter(|_| login("Password") == Some(SECRET))
         .ok_or_else(|| fault("FailedAuthentication"))?;
-    let wanted = request.find(SOAP, &["Body"]).and_then(|body| body.find(TRUST, &["RequestSecurityToken"]));
+    let wanted = request
+        .find(SOAP, &["Body"])
+        .and_then(|body| body.find(TRUST, &["RequestSecurityToken"]));
     let wanted = wanted
-        .filter(|wanted| wanted.find(TRUST, &["TokenType"]).is_some_and(|kind| kind.text() == SAML))
+        .filter(|wanted| {
+            wanted
+                .find(TRUST, &["TokenType"])
+                .is_some_and(|kind| kind.text() == SAML)
+        })
         .ok_or_else(|| fault("InvalidRequest"))?;
-    let party = wanted.find("http://schemas.xmlsoap.org/ws/2004/09/policy", &["AppliesTo"]);
+    let party = wanted.find(
+        "http://schemas.xmlsoap.org/ws/2004/09/policy",
+        &["AppliesTo"],
+    );
     let party = party.and_then(|party| {
-        party.find("http://www.w3.org/2005/08/addressing", &["EndpointReference", "Address"])
+        party.find(
+            "http://www.w3.org/2005/08/addressing",
+            &["EndpointReference", "Address"],
+        )
     });
-    require(party.is_some_and(|party| party.text() == token_audience()), || fault("InvalidScope"))?;
+    require(
+        party.is_some_and(|party| party.text() == token_audience()),
+        || fault("InvalidScope"),
+    )?;
     let body = format!(
         r#"<t:RequestSecurityTokenResponseCollection xmlns:t="{TRUST}"><t:RequestSecurityTokenResponse><t:RequestedSecurityToken>{}</t:RequestedSecurityToken></t:RequestSecurityTokenResponse></t:RequestSecurityTokenResponseCollection>"#,
         assertion(user)
@@ -134,8 +169,13 @@ pub(super) fn saml_response(subject: &str) -> String {
 }
 
 fn assertion(subject: &str) -> String {
-    let (id, subject, audience, start, end) =
-        (random(16), escape(subject), token_audience(), timestamp(0), timestamp(HOUR));
+    let (id, subject, audience, start, end) = (
+        random(16),
+        escape(subject),
+        token_audience(),
+        timestamp(0),
+        timestamp(HOUR),
+    );
     format!(
         r#"<Assertion xmlns="{SAML}" ID="_{id}" Version="2.0" IssueInstant="{start}">
 <Issuer>{ISSUER}</Issuer>

@@ -8,7 +8,8 @@ use aws_lc_rs::{
     rsa::KeySize,
     signature::{
         ECDSA_P256_SHA256_FIXED, ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair,
-        RSA_PKCS1_2048_8192_SHA256, RSA_PKCS1_SHA256, RsaKeyPair, RsaPublicKeyComponents, UnparsedPublicKey,
+        RSA_PKCS1_2048_8192_SHA256, RSA_PKCS1_SHA256, RsaKeyPair, RsaPublicKeyComponents,
+        UnparsedPublicKey,
     },
 };
 use base64::{
@@ -41,7 +42,9 @@ pub(super) struct Jwt<'a> {
 
 impl IssuerKey {
     pub(super) fn generate() -> io::Result<Self> {
-        EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).map(Self).map_err(io::Error::other)
+        EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)
+            .map(Self)
+            .map_err(io::Error::other)
     }
 
     pub(super) fn public(&self) -> PublicKey {
@@ -62,14 +65,24 @@ impl IssuerKey {
 pub(super) fn account_signature(data: &[u8]) -> Answer<Vec<u8>> {
     let signature = ACCOUNT_KEY.as_ref().and_then(|key| {
         let mut signature = vec![0; key.public_modulus_len()];
-        key.sign(&RSA_PKCS1_SHA256, &SystemRandom::new(), data, &mut signature).ok().map(|()| signature)
+        key.sign(
+            &RSA_PKCS1_SHA256,
+            &SystemRandom::new(),
+            data,
+            &mut signature,
+        )
+        .ok()
+        .map(|()| signature)
     });
     signature.ok_or_else(|| api_error(500, "INTERNAL", "The key is unavailable."))
 }
 
 pub(super) fn account_jwt(claims: &Value) -> Answer<String> {
     let signed = signing_input("RS256", ACCOUNT_KEY_ID, claims);
-    Ok(format!("{signed}.{}", BASE64_URL.encode(account_signature(signed.as_bytes())?)))
+    Ok(format!(
+        "{signed}.{}",
+        BASE64_URL.encode(account_signature(signed.as_bytes())?)
+    ))
 }
 
 pub(super) fn account_key_pem() -> io::Result<String> {
@@ -77,14 +90,24 @@ pub(super) fn account_key_pem() -> io::Result<String> {
         .as_ref()
         .and_then(|key| key.as_der().ok())
         .ok_or_else(|| io::Error::other("cannot make an RSA key"))?;
-    let lines: Vec<_> = der.as_ref().chunks(48).map(|line| BASE64_STANDARD.encode(line)).collect();
-    Ok(format!("-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----\n", lines.join("\n")))
+    let lines: Vec<_> = der
+        .as_ref()
+        .chunks(48)
+        .map(|line| BASE64_STANDARD.encode(line))
+        .collect();
+    Ok(format!(
+        "-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----\n",
+        lines.join("\n")
+    ))
 }
 
 fn signing_input(algorithm: &str, key_id: &str, claims: &Value) -> String {
-    [&json!({"alg": algorithm, "typ": "JWT", "kid": key_id}), claims]
-        .map(|part| BASE64_URL.encode(part.to_string()))
-        .join(".")
+    [
+        &json!({"alg": algorithm, "typ": "JWT", "kid": key_id}),
+        claims,
+    ]
+    .map(|part| BASE64_URL.encode(part.to_string()))
+    .join(".")
 }
 
 impl<'a> Jwt<'a> {
@@ -102,12 +125,18 @@ impl<'a> Jwt<'a> {
 
     pub(super) fn is_signed_by(&self, key: &PublicKey) -> bool {
         match (self.header.text("alg"), key) {
-            ("ES256", PublicKey::P256(point)) => UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, point)
-                .verify(self.signed.as_bytes(), &self.signature)
-                .is_ok(),
-            ("RS256", PublicKey::Rsa(key)) => {
-                key.verify(&RSA_PKCS1_2048_8192_SHA256, self.signed.as_bytes(), &self.signature).is_ok()
+            ("ES256", PublicKey::P256(point)) => {
+                UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, point)
+                    .verify(self.signed.as_bytes(), &self.signature)
+                    .is_ok()
             }
+            ("RS256", PublicKey::Rsa(key)) => key
+                .verify(
+                    &RSA_PKCS1_2048_8192_SHA256,
+                    self.signed.as_bytes(),
+                    &self.signature,
+                )
+                .is_ok(),
             _ => false,
         }
     }
@@ -123,7 +152,11 @@ impl<'a> Jwt<'a> {
 
     /// Whether it is valid now, with a minute's leeway at the start, and spans at most `longest`.
     pub(super) fn is_current(&self, longest: u64) -> bool {
-        let (start, end, now) = (self.claims.number("iat"), self.claims.number("exp"), super::clock::now());
+        let (start, end, now) = (
+            self.claims.number("iat"),
+            self.claims.number("exp"),
+            super::clock::now(),
+        );
         start <= now + 60 && now < end && end.saturating_sub(start) <= longest
     }
 }
@@ -132,15 +165,27 @@ pub(super) fn from_jwks(jwks: &Value) -> io::Result<Vec<PublicKey>> {
     let key = |jwk: &Value| {
         let bytes = |name| BASE64_URL.decode(jwk.text(name)).ok();
         match (jwk.text("kty"), jwk.text("crv")) {
-            ("RSA", _) => Some(PublicKey::Rsa(RsaPublicKeyComponents { n: bytes("n")?, e: bytes("e")? })),
-            ("EC", "P-256") => Some(PublicKey::P256([vec![4], bytes("x")?, bytes("y")?].concat())),
+            ("RSA", _) => Some(PublicKey::Rsa(RsaPublicKeyComponents {
+                n: bytes("n")?,
+                e: bytes("e")?,
+            })),
+            ("EC", "P-256") => Some(PublicKey::P256(
+                [vec![4], bytes("x")?, bytes("y")?].concat(),
+            )),
             _ => None,
         }
     };
-    let keys: Vec<_> =
-        jwks.get("keys").and_then(Value::as_array).into_iter().flatten().filter_map(key).collect();
+    let keys: Vec<_> = jwks
+        .get("keys")
+        .and_then(Value::as_array)
+        .into_iter()
+        .flatten()
+        .filter_map(key)
+        .collect();
     if keys.is_empty() {
-        Err(io::Error::other("the JWK set has no RSA or P-256 key under `keys`"))
+        Err(io::Error::other(
+            "the JWK set has no RSA or P-256 key under `keys`",
+        ))
     } else {
         Ok(keys)
     }
@@ -148,5 +193,7 @@ pub(super) fn from_jwks(jwks: &Value) -> io::Result<Vec<PublicKey>> {
 
 /// The emulator guards nothing, so its tokens need only differ.
 pub(super) fn random(length: usize) -> String {
-    std::iter::repeat_with(fastrand::alphanumeric).take(length).collect()
+    std::iter::repeat_with(fastrand::alphanumeric)
+        .take(length)
+        .collect()
 }

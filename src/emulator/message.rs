@@ -25,7 +25,11 @@ pub(super) struct Fields(HashMap<String, String>);
 
 impl Fields {
     pub(super) fn parse(text: &str) -> Self {
-        Self(form_urlencoded::parse(text.as_bytes()).into_owned().collect())
+        Self(
+            form_urlencoded::parse(text.as_bytes())
+                .into_owned()
+                .collect(),
+        )
     }
 
     /// Empty if absent.
@@ -34,34 +38,45 @@ impl Fields {
     }
 
     pub(super) fn first(&self, names: &[&str]) -> Option<&str> {
-        names.iter().map(|name| self.get(name)).find(|value| !value.is_empty())
+        names
+            .iter()
+            .map(|name| self.get(name))
+            .find(|value| !value.is_empty())
     }
 }
 
 impl Call {
     /// Empty if absent.
     pub(super) fn header(&self, name: &str) -> &str {
-        self.headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
+        self.headers
+            .get(name)
+            .and_then(|value| value.to_str().ok())
+            .unwrap_or_default()
     }
 
     pub(super) fn form(&self) -> Answer<Fields> {
         require(
             self.method == Method::POST
-                && self.header("content-type").starts_with("application/x-www-form-urlencoded"),
+                && self
+                    .header("content-type")
+                    .starts_with("application/x-www-form-urlencoded"),
             || oauth_error("invalid_request", "Expected a form POST."),
         )?;
         Ok(Fields::parse(&self.body))
     }
 
     pub(super) fn bearer(&self) -> &str {
-        self.header("authorization").strip_prefix("Bearer ").unwrap_or_default()
+        self.header("authorization")
+            .strip_prefix("Bearer ")
+            .unwrap_or_default()
     }
 
     /// The user and password of HTTP Basic, as they were sent.
     pub(super) fn basic(&self) -> Option<(String, String)> {
         let encoded = self.header("authorization").strip_prefix("Basic ")?;
         let pair = String::from_utf8(BASE64_STANDARD.decode(encoded).ok()?).ok()?;
-        pair.split_once(':').map(|(user, password)| (user.to_owned(), password.to_owned()))
+        pair.split_once(':')
+            .map(|(user, password)| (user.to_owned(), password.to_owned()))
     }
 
     /// An OAuth client's id and secret by RFC 6749: from the header, or else the form.
@@ -69,7 +84,10 @@ impl Call {
         let decoded = |part: &str| Fields::parse(&format!("v={part}")).get("v").to_owned();
         match self.basic() {
             Some((id, secret)) => (decoded(&id), decoded(&secret)),
-            None => (form.get("client_id").to_owned(), form.get("client_secret").to_owned()),
+            None => (
+                form.get("client_id").to_owned(),
+                form.get("client_secret").to_owned(),
+            ),
         }
     }
 }
@@ -77,7 +95,9 @@ impl Call {
 pub(super) fn reply(status: u16, content_type: &'static str, body: impl Into<String>) -> Reply {
     let mut reply = http::Response::new(body.into());
     *reply.status_mut() = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-    reply.headers_mut().insert("content-type", http::HeaderValue::from_static(content_type));
+    reply
+        .headers_mut()
+        .insert("content-type", http::HeaderValue::from_static(content_type));
     reply.into()
 }
 
@@ -95,7 +115,11 @@ pub(super) fn object(body: &Value) -> Answer {
 
 pub(super) fn oauth_error(code: &str, description: &str) -> Reply {
     let status = if code == "invalid_client" { 401 } else { 400 };
-    reply(status, "application/json", json!({"error": code, "error_description": description}).to_string())
+    reply(
+        status,
+        "application/json",
+        json!({"error": code, "error_description": description}).to_string(),
+    )
 }
 
 pub(super) fn api_error(code: u16, status: &str, message: &str) -> Reply {
@@ -123,10 +147,16 @@ impl Lookup for Value {
     }
 
     fn texts(&self, name: &str) -> Vec<String> {
-        let items = self
-            .get(name)
-            .map_or(&[][..], |value| value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice));
-        items.iter().filter_map(Value::as_str).map(str::to_owned).collect()
+        let items = self.get(name).map_or(&[][..], |value| {
+            value
+                .as_array()
+                .map_or(std::slice::from_ref(value), Vec::as_slice)
+        });
+        items
+            .iter()
+            .filter_map(Value::as_str)
+            .map(str::to_owned)
+            .collect()
     }
 
     fn number(&self, name: &str) -> u64 {

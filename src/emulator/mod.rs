@@ -89,15 +89,28 @@ impl EmulatorBuilder {
 
     /// Starts serving. Needs no runtime.
     pub fn start(self) -> io::Result<Emulator> {
-        let [main, mutual] =
-            [self.port, 0].map(|port| std::net::TcpListener::bind(SocketAddr::from(([127, 0, 0, 1], port))));
+        let [main, mutual] = [self.port, 0]
+            .map(|port| std::net::TcpListener::bind(SocketAddr::from(([127, 0, 0, 1], port))));
         let (main, mutual) = (main?, mutual?);
-        let url = format!("{}://{}", if self.tls { "https" } else { "http" }, main.local_addr()?);
-        let cloud =
-            Arc::new(Cloud::new(url, format!("https://{}", mutual.local_addr()?), self.token_lifetime)?);
+        let url = format!(
+            "{}://{}",
+            if self.tls { "https" } else { "http" },
+            main.local_addr()?
+        );
+        let cloud = Arc::new(Cloud::new(
+            url,
+            format!("https://{}", mutual.local_addr()?),
+            self.token_lifetime,
+        )?);
         let tls = |demand_certificate| cloud.pki.acceptor(demand_certificate).map(Some);
-        let ports = [(main, if self.tls { tls(false)? } else { None }), (mutual, tls(true)?)];
-        Ok(Emulator { _running: server::start(cloud.clone(), ports)?, cloud })
+        let ports = [
+            (main, if self.tls { tls(false)? } else { None }),
+            (mutual, tls(true)?),
+        ];
+        Ok(Emulator {
+            _running: server::start(cloud.clone(), ports)?,
+            cloud,
+        })
     }
 }
 
@@ -201,23 +214,37 @@ impl Emulator {
 
     /// Makes STS take the JWTs of your own issuer, given its RS256 or ES256 keys as a JWK set.
     pub fn trust_issuer(&self, issuer: &str, jwks: &Value) -> io::Result<()> {
-        self.cloud.state().issuers.insert(issuer.to_owned(), keys::from_jwks(jwks)?);
+        self.cloud
+            .state()
+            .issuers
+            .insert(issuer.to_owned(), keys::from_jwks(jwks)?);
         Ok(())
     }
 
     /// Lets `member`, a subject or an account's email, impersonate `account`.
     pub fn allow(&self, member: &str, account: &str) {
-        self.cloud.state().bindings.insert((member.to_owned(), account.to_owned()));
+        self.cloud
+            .state()
+            .bindings
+            .insert((member.to_owned(), account.to_owned()));
     }
 
     /// Takes back an [`allow`](Self::allow).
     pub fn revoke(&self, member: &str, account: &str) {
-        self.cloud.state().bindings.remove(&(member.to_owned(), account.to_owned()));
+        self.cloud
+            .state()
+            .bindings
+            .remove(&(member.to_owned(), account.to_owned()));
     }
 
     /// Queues a fault. Each one spoils one request to that service, in order.
     pub fn inject(&self, service: Service, fault: Fault) {
-        self.cloud.state().faults.entry(service).or_default().push_back(fault);
+        self.cloud
+            .state()
+            .faults
+            .entry(service)
+            .or_default()
+            .push_back(fault);
     }
 
     /// How many requests a service has had, spoilt ones included.
@@ -233,6 +260,8 @@ impl Emulator {
 
 impl fmt::Debug for Emulator {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Emulator").field("url", &self.url()).finish_non_exhaustive()
+        f.debug_struct("Emulator")
+            .field("url", &self.url())
+            .finish_non_exhaustive()
     }
 }

@@ -21,8 +21,15 @@ pub(super) fn grant(cloud: &Cloud, call: &Call) -> Answer {
                 _ => call.client(&form).1 == SECRET,
             };
             require(known, || oauth_error("invalid_client", "Unauthorized"))?;
-            require(form.get("refresh_token") == SECRET, || refused("Token has been expired or revoked."))?;
-            access_token(cloud, USER, None, form.first(&["scope"]).unwrap_or(CLOUD_PLATFORM))
+            require(form.get("refresh_token") == SECRET, || {
+                refused("Token has been expired or revoked.")
+            })?;
+            access_token(
+                cloud,
+                USER,
+                None,
+                form.first(&["scope"]).unwrap_or(CLOUD_PLATFORM),
+            )
         }
         _ => Err(oauth_error("unsupported_grant_type", "Invalid grant_type.")),
     }
@@ -33,19 +40,29 @@ fn bearer(cloud: &Cloud, form: &Fields) -> Answer {
         .filter(Jwt::is_signed_by_an_account)
         .ok_or_else(|| refused("Invalid JWT Signature."))?;
     let (claims, account) = (&jwt.claims, jwt.claims.text("iss"));
-    require(claims.text("aud") == "https://oauth2.googleapis.com/token", || {
-        refused("Invalid JWT: Failed audience check.")
-    })?;
+    require(
+        claims.text("aud") == "https://oauth2.googleapis.com/token",
+        || refused("Invalid JWT: Failed audience check."),
+    )?;
     require(jwt.is_current(HOUR), || {
-        refused("Invalid JWT: Token must be a short-lived token (60 minutes) and in a reasonable timeframe.")
+        refused(
+            "Invalid JWT: Token must be a short-lived token (60 minutes) and in a reasonable timeframe.",
+        )
     })?;
-    match (claims.text("scope"), claims.text("target_audience"), claims.text("sub")) {
+    match (
+        claims.text("scope"),
+        claims.text("target_audience"),
+        claims.text("sub"),
+    ) {
         ("", audience, _) if !audience.is_empty() => {
             object(&json!({"id_token": iam::id_token(cloud, account, audience, true)?}))
         }
         (scope, "", "") if !scope.is_empty() => access_token(cloud, account, Some(account), scope),
         (scope, "", user) if !scope.is_empty() => access_token(cloud, user, Some(account), scope),
-        _ => Err(oauth_error("invalid_scope", "Invalid OAuth scope or ID token audience provided.")),
+        _ => Err(oauth_error(
+            "invalid_scope",
+            "Invalid OAuth scope or ID token audience provided.",
+        )),
     }
 }
 

@@ -40,18 +40,28 @@ impl Pki {
                 params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
                 params
             };
-            let ca = CertifiedIssuer::self_signed(authority("gcp-wif emulator CA"), KeyPair::generate()?)?;
-            let intermediate =
-                CertifiedIssuer::signed_by(authority("gcp-wif emulator clients"), KeyPair::generate()?, &ca)?;
-            Ok(Self { ca_pem: ca.pem(), ca, intermediate })
+            let ca = CertifiedIssuer::self_signed(
+                authority("gcp-wif emulator CA"),
+                KeyPair::generate()?,
+            )?;
+            let intermediate = CertifiedIssuer::signed_by(
+                authority("gcp-wif emulator clients"),
+                KeyPair::generate()?,
+                &ca,
+            )?;
+            Ok(Self {
+                ca_pem: ca.pem(),
+                ca,
+                intermediate,
+            })
         })
     }
 
     pub(super) fn client(&self, common_name: &str) -> io::Result<ClientPems> {
         attempt(|| {
             let key = KeyPair::generate()?;
-            let certificate =
-                named(common_name, CertificateParams::default()).signed_by(&key, &self.intermediate)?;
+            let certificate = named(common_name, CertificateParams::default())
+                .signed_by(&key, &self.intermediate)?;
             Ok(ClientPems {
                 certificate: certificate.pem(),
                 key: key.serialize_pem(),
@@ -71,8 +81,9 @@ impl Pki {
                 WebPkiClientVerifier::no_client_auth()
             };
             let key = KeyPair::generate()?;
-            let certificate = CertificateParams::new(["localhost".to_owned(), "127.0.0.1".to_owned()])?
-                .signed_by(&key, &self.ca)?;
+            let certificate =
+                CertificateParams::new(["localhost".to_owned(), "127.0.0.1".to_owned()])?
+                    .signed_by(&key, &self.ca)?;
             let config = ServerConfig::builder_with_provider(crypto)
                 .with_safe_default_protocol_versions()?
                 .with_client_cert_verifier(clients);
@@ -86,7 +97,9 @@ impl Pki {
 }
 
 fn named(common_name: &str, mut params: CertificateParams) -> CertificateParams {
-    params.distinguished_name.push(DnType::CommonName, common_name);
+    params
+        .distinguished_name
+        .push(DnType::CommonName, common_name);
     params
 }
 

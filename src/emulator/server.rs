@@ -62,7 +62,9 @@ pub(super) fn start(
     let (running, stopped) = oneshot::channel();
     let (report, started) = std::sync::mpsc::channel();
     let prepare = move || {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
         for (listener, tls) in ports {
             let _context = runtime.enter();
             listener.set_nonblocking(true)?;
@@ -70,13 +72,15 @@ pub(super) fn start(
         }
         io::Result::Ok(runtime)
     };
-    std::thread::Builder::new().name("gcp-wif-emulator".to_owned()).spawn(move || match prepare() {
-        Ok(runtime) => {
-            report.send(Ok(())).ok();
-            runtime.block_on(stopped).ok();
-        }
-        Err(cause) => drop(report.send(Err(cause))),
-    })?;
+    std::thread::Builder::new()
+        .name("gcp-wif-emulator".to_owned())
+        .spawn(move || match prepare() {
+            Ok(runtime) => {
+                report.send(Ok(())).ok();
+                runtime.block_on(stopped).ok();
+            }
+            Err(cause) => drop(report.send(Err(cause))),
+        })?;
     started.recv().map_err(io::Error::other)?.map(|()| running)
 }
 
@@ -89,7 +93,9 @@ async fn accept(cloud: Arc<Cloud>, listener: TcpListener, tls: Option<TlsAccepto
         stream.set_nodelay(true).ok();
         let (cloud, tls) = (cloud.clone(), tls.clone());
         tokio::spawn(async move {
-            let Some(tls) = tls else { return serve(&cloud, stream, None).await };
+            let Some(tls) = tls else {
+                return serve(&cloud, stream, None).await;
+            };
             match tls.accept(stream).into_fallible().await {
                 Ok(stream) => {
                     let leaf = stream
@@ -101,15 +107,24 @@ async fn accept(cloud: Arc<Cloud>, listener: TcpListener, tls: Option<TlsAccepto
                     serve(&cloud, stream, leaf).await;
                 }
                 // Closing with input unread would reset the connection before the alert is seen.
-                Err((_, mut stream)) => drop(tokio::io::copy(&mut stream, &mut tokio::io::sink()).await),
+                Err((_, mut stream)) => {
+                    drop(tokio::io::copy(&mut stream, &mut tokio::io::sink()).await)
+                }
             }
         });
     }
 }
 
-async fn serve(cloud: &Cloud, stream: impl AsyncRead + AsyncWrite + Unpin, certificate: Option<Vec<u8>>) {
+async fn serve(
+    cloud: &Cloud,
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    certificate: Option<Vec<u8>>,
+) {
     let service = service_fn(|request| handle(cloud, request, certificate.clone()));
-    http1::Builder::new().serve_connection(TokioIo::new(stream), service).await.ok();
+    http1::Builder::new()
+        .serve_connection(TokioIo::new(stream), service)
+        .await
+        .ok();
 }
 
 /// An `Err` makes hyper close the connection.
@@ -120,19 +135,31 @@ async fn handle(
 ) -> Result<Response, BoxError> {
     let (head, body) = request.into_parts();
     let call = Call {
-        path: percent_encoding::percent_decode_str(head.uri.path()).decode_utf8_lossy().into_owned(),
-        query: Fields::parse(head.uri.query().unwrap_or_default()),
-        body: String::from_utf8_lossy(&Limited::new(body, 4 * SIZE_LIMIT).collect().await?.to_bytes())
+        path: percent_encoding::percent_decode_str(head.uri.path())
+            .decode_utf8_lossy()
             .into_owned(),
+        query: Fields::parse(head.uri.query().unwrap_or_default()),
+        body: String::from_utf8_lossy(
+            &Limited::new(body, 4 * SIZE_LIMIT)
+                .collect()
+                .await?
+                .to_bytes(),
+        )
+        .into_owned(),
         method: head.method,
         headers: head.headers,
         certificate,
     };
-    let Some((service, handler)) = route(&call.path) else { return Ok(whole(*status(404))) };
+    let Some((service, handler)) = route(&call.path) else {
+        return Ok(whole(*status(404)));
+    };
     let fault = {
         let mut state = cloud.state();
         *state.calls.entry(service).or_default() += 1;
-        state.faults.get_mut(&service).and_then(|faults| faults.pop_front())
+        state
+            .faults
+            .get_mut(&service)
+            .and_then(|faults| faults.pop_front())
     };
     match fault {
         Some(Fault::Status(code)) => return Ok(whole(*status(code))),
@@ -143,7 +170,9 @@ async fn handle(
         Some(Fault::Delay(delay)) => tokio::time::sleep(delay).await,
         None => {}
     }
-    Ok(whole(*handler(cloud, &call).unwrap_or_else(|refusal| refusal)))
+    Ok(whole(
+        *handler(cloud, &call).unwrap_or_else(|refusal| refusal),
+    ))
 }
 
 fn whole(reply: http::Response<String>) -> Response {
@@ -151,7 +180,9 @@ fn whole(reply: http::Response<String>) -> Response {
 }
 
 fn cut_short() -> Response {
-    let start = stream::iter([Ok(Frame::data(Bytes::from_static(b"{\"access_token\": \"")))]);
+    let start = stream::iter([Ok(Frame::data(Bytes::from_static(
+        b"{\"access_token\": \"",
+    )))]);
     let end = stream::once(async {
         // Lets the first part reach the client.
         tokio::task::yield_now().await;

@@ -17,8 +17,7 @@ use super::{
 pub(super) const SERVICE_ACCOUNT: &str = "job@example-project.iam.gserviceaccount.com";
 pub(super) const EVERYONE: &str = "*";
 pub(super) const SECRET: &str = "s3cret+/=&<%41>";
-pub(super) const PROVIDER: &str =
-    "//iam.googleapis.com/projects/123456789012/locations/global/workloadIdentityPools/pool/providers/idp";
+pub(super) const PROVIDER: &str = "//iam.googleapis.com/projects/123456789012/locations/global/workloadIdentityPools/pool/providers/idp";
 pub(super) const WORKFORCE_PROVIDER: &str =
     "//iam.googleapis.com/locations/global/workforcePools/staff/providers/idp";
 pub(super) const ISSUER: &str = "https://idp.example";
@@ -121,7 +120,14 @@ impl Cloud {
             ..State::default()
         };
         let longest_life = token_lifetime.map_or(u64::MAX, |life| life.as_secs());
-        Ok(Self { url, mutual_tls_url, issuer_key, pki: Pki::generate()?, longest_life, state: state.into() })
+        Ok(Self {
+            url,
+            mutual_tls_url,
+            issuer_key,
+            pki: Pki::generate()?,
+            longest_life,
+            state: state.into(),
+        })
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
@@ -138,13 +144,18 @@ impl Cloud {
 
     /// An access token, and how many seconds it lasts.
     pub(super) fn issue(&self, grant: Grant, wanted_life: u64) -> (String, u64) {
-        let (token, lifetime) =
-            (format!("ya29.{}", random(150)), Duration::from_secs(self.life(wanted_life)));
+        let (token, lifetime) = (
+            format!("ya29.{}", random(150)),
+            Duration::from_secs(self.life(wanted_life)),
+        );
         let mut state = self.state();
         if state.tokens.len().is_multiple_of(1024) {
             state.tokens.retain(|_, (_, end)| *end > SystemTime::now());
         }
-        state.tokens.insert(token.clone(), (Grant { lifetime, ..grant }, SystemTime::now() + lifetime));
+        state.tokens.insert(
+            token.clone(),
+            (Grant { lifetime, ..grant }, SystemTime::now() + lifetime),
+        );
         (token, lifetime.as_secs())
     }
 

@@ -31,35 +31,58 @@ pub(super) fn jwt(cloud: &Cloud, token: &str, audiences: &[String]) -> Answer<Su
         .get(claims.text("iss"))
         .map(|keys| keys.iter().any(|key| jwt.is_signed_by(key)));
     let verified = verified.ok_or_else(|| {
-        refused(&format!("The issuer in ID Token {} does not match the expected one.", claims.text("iss")))
-    })?;
-    require(verified, || refused("Unable to verify the ID Token signature."))?;
-    require(claims.texts("aud").iter().any(|audience| audiences.contains(audience)), || {
         refused(&format!(
-            "The audience in ID Token [{}] does not match the expected audience.",
-            claims.texts("aud").join(", ")
+            "The issuer in ID Token {} does not match the expected one.",
+            claims.text("iss")
         ))
     })?;
-    require(jwt.is_current(u64::MAX) && claims.number("iat") + 24 * HOUR > now(), || {
-        refused(&format!("ID Token issued at {} is stale to sign-in.", claims.number("iat")))
+    require(verified, || {
+        refused("Unable to verify the ID Token signature.")
     })?;
+    require(
+        claims
+            .texts("aud")
+            .iter()
+            .any(|audience| audiences.contains(audience)),
+        || {
+            refused(&format!(
+                "The audience in ID Token [{}] does not match the expected audience.",
+                claims.texts("aud").join(", ")
+            ))
+        },
+    )?;
+    require(
+        jwt.is_current(u64::MAX) && claims.number("iat") + 24 * HOUR > now(),
+        || {
+            refused(&format!(
+                "ID Token issued at {} is stale to sign-in.",
+                claims.number("iat")
+            ))
+        },
+    )?;
     Ok((claims.text("sub").to_owned(), claims.number("exp")))
 }
 
 pub(super) fn saml(token: &str, audiences: &[String]) -> Answer<Subject> {
-    let text = BASE64_STANDARD.decode(token).ok().and_then(|bytes| String::from_utf8(bytes).ok());
+    let text = BASE64_STANDARD
+        .decode(token)
+        .ok()
+        .and_then(|bytes| String::from_utf8(bytes).ok());
     let root = text
         .and_then(|text| xml::parse(&text).ok())
         .ok_or_else(|| refused("Unable to parse the SAML response."))?;
     let (body, claims) = assertion::assertion(&root)
         .and_then(|body| Ok((body, assertion::claims(&root)?)))
         .map_err(|error| refused(error.message()))?;
-    let confirmation = body.find(SAML, &["Subject", "SubjectConfirmation"]).filter(|found| {
-        found.attribute("Method").as_deref() == Some("urn:oasis:names:tc:SAML:2.0:cm:bearer")
-    });
-    let data = confirmation.and_then(|confirmation| confirmation.find(SAML, &["SubjectConfirmationData"]));
-    let [start, end] =
-        [claims.issued_at, claims.expires_at].map(|time| time.map_or(0, |time| since_epoch(time).as_secs()));
+    let confirmation = body
+        .find(SAML, &["Subject", "SubjectConfirmation"])
+        .filter(|found| {
+            found.attribute("Method").as_deref() == Some("urn:oasis:names:tc:SAML:2.0:cm:bearer")
+        });
+    let data =
+        confirmation.and_then(|confirmation| confirmation.find(SAML, &["SubjectConfirmationData"]));
+    let [start, end] = [claims.issued_at, claims.expires_at]
+        .map(|time| time.map_or(0, |time| since_epoch(time).as_secs()));
     for (holds, otherwise) in [
         (
             claims.issuer.as_deref() == Some(ISSUER),
@@ -71,12 +94,21 @@ pub(super) fn saml(token: &str, audiences: &[String]) -> Answer<Subject> {
             }),
             "Invalid SAML subject confirmation.",
         ),
-        (start <= now() + 60 && now() < end, "Invalid SAML conditions."),
         (
-            claims.audiences.iter().any(|audience| audiences.contains(audience)),
+            start <= now() + 60 && now() < end,
+            "Invalid SAML conditions.",
+        ),
+        (
+            claims
+                .audiences
+                .iter()
+                .any(|audience| audiences.contains(audience)),
             "Invalid SAML audience restriction.",
         ),
-        (body.find(SAML, &["AuthnStatement"]).is_some(), "The SAML assertion has no AuthnStatement."),
+        (
+            body.find(SAML, &["AuthnStatement"]).is_some(),
+            "The SAML assertion has no AuthnStatement.",
+        ),
     ] {
         require(holds, || refused(otherwise))?;
     }
@@ -84,10 +116,20 @@ pub(super) fn saml(token: &str, audiences: &[String]) -> Answer<Subject> {
 }
 
 pub(super) fn certificate(token: &str, call: &Call) -> Option<String> {
-    let leaf = BASE64_STANDARD.decode(serde_json::from_str::<Vec<String>>(token).ok()?.first()?).ok()?;
-    let (_, presented) =
-        X509Certificate::from_der(call.certificate.as_ref().filter(|presented| **presented == leaf)?).ok()?;
-    presented.subject().iter_common_name().find_map(|name| name.as_str().ok()).map(str::to_owned)
+    let leaf = BASE64_STANDARD
+        .decode(serde_json::from_str::<Vec<String>>(token).ok()?.first()?)
+        .ok()?;
+    let (_, presented) = X509Certificate::from_der(
+        call.certificate
+            .as_ref()
+            .filter(|presented| **presented == leaf)?,
+    )
+    .ok()?;
+    presented
+        .subject()
+        .iter_common_name()
+        .find_map(|name| name.as_str().ok())
+        .map(str::to_owned)
 }
 
 pub(super) fn refused(description: &str) -> Reply {

@@ -17,18 +17,23 @@ pub(crate) fn discover(sources: &Sources, environment: &Environment) -> Result<(
             .map_err(|error| error.with_evidence(format_args!("{VARIABLE} names that file")))?;
         return Ok((config, format!("{} ({VARIABLE})", path.display())));
     }
-    let gclouds =
-        environment.gcloud_folder().map(|folder| folder.join("application_default_credentials.json"));
+    let gclouds = environment
+        .gcloud_folder()
+        .map(|folder| folder.join("application_default_credentials.json"));
     match gclouds {
-        Some(path) if path.exists() => Ok((read(&path, sources, environment)?, path.display().to_string())),
+        Some(path) if path.exists() => Ok((
+            read(&path, sources, environment)?,
+            path.display().to_string(),
+        )),
         absent => {
             let error = Error::new("no credential file was found")
                 .with_evidence(format_args!("{VARIABLE} is not set"));
             let error = absent.iter().fold(error, |error, path| {
                 error.with_evidence(format_args!("{} does not exist", path.display()))
             });
-            Err(error
-                .with_fix(format_args!("set {VARIABLE} or pass --cred-file; `wif init` writes such a file")))
+            Err(error.with_fix(format_args!(
+                "set {VARIABLE} or pass --cred-file; `wif init` writes such a file"
+            )))
         }
     }
 }

@@ -85,22 +85,29 @@ pub(crate) fn parse(text: &str, sources: &Sources) -> Result<Config> {
 
 #[cfg(feature = "p12")]
 fn p12(bytes: &[u8], environment: &Environment) -> Result<Config> {
-    let password = environment.get("WIF_P12_PASSWORD").map_or("notasecret".into(), Secret::from);
-    Ok(Config::new(Root::Key { account: None, key: Key::from_p12(bytes, &password)?, token_url: None }))
+    let password = environment
+        .get("WIF_P12_PASSWORD")
+        .map_or("notasecret".into(), Secret::from);
+    Ok(Config::new(Root::Key {
+        account: None,
+        key: Key::from_p12(bytes, &password)?,
+        token_url: None,
+    }))
 }
 
 #[cfg(not(feature = "p12"))]
 fn p12(_: &[u8], _: &Environment) -> Result<Config> {
-    Err(Error::new("this build cannot use a P12 key").with_fix("turn on the `p12` feature of gcp-wif"))
+    Err(Error::new("this build cannot use a P12 key")
+        .with_fix("turn on the `p12` feature of gcp-wif"))
 }
 
 /// IAM's range. The floor of 600 s in Google's clients is their own.
 pub(crate) fn check_lifetime(seconds: i64) -> Result<Duration> {
     match seconds {
         1..=43_200 => Ok(Duration::from_secs(seconds.unsigned_abs())),
-        _ => {
-            Err(Error::new(format_args!("a token's lifetime must be from 1 to 43200 seconds, not {seconds}")))
-        }
+        _ => Err(Error::new(format_args!(
+            "a token's lifetime must be from 1 to 43200 seconds, not {seconds}"
+        ))),
     }
 }
 
@@ -118,7 +125,8 @@ impl Config {
 
     fn parse(file: &JsonObject, sources: &Sources) -> Result<Self> {
         let kind = file.text("type")?.ok_or_else(|| {
-            file.missing("type").with_fix(format_args!("use a credential file of type {TYPES}"))
+            file.missing("type")
+                .with_fix(format_args!("use a credential file of type {TYPES}"))
         })?;
         let mut config = match kind.as_str() {
             "external_account" => Self::external_account(file, sources)?,
@@ -129,11 +137,19 @@ impl Config {
                 let audience = file.text("audience").ok().flatten();
                 let provider =
                     ProviderName::unchecked(audience.as_deref().unwrap_or(SOME_WORKFORCE_PROVIDER));
-                Self::user(file, Some(provider), Some(file.required("token_url", parse_url)?))?
+                Self::user(
+                    file,
+                    Some(provider),
+                    Some(file.required("token_url", parse_url)?),
+                )?
             }
-            other => return Err(file.invalid("type", format_args!("is `{other}`, and must be {TYPES}"))),
+            other => {
+                return Err(file.invalid("type", format_args!("is `{other}`, and must be {TYPES}")));
+            }
         };
-        config.universe = file.parsed("universe_domain", parse_universe)?.or(config.universe);
+        config.universe = file
+            .parsed("universe_domain", parse_universe)?
+            .or(config.universe);
         config.quota_project = file.text("quota_project_id")?;
         config.project_id = file.text("project_id")?;
         Ok(config)
@@ -141,10 +157,18 @@ impl Config {
 
     fn external_account(file: &JsonObject, sources: &Sources) -> Result<Self> {
         let provider = ProviderName::unchecked(&file.required_text("audience")?);
-        let client = match (file.text("client_id")?, file.optional_secret("client_secret")?) {
-            (Some(id), secret) => Some(ClientAuth { id, secret: secret.unwrap_or_else(|| "".into()) }),
+        let client = match (
+            file.text("client_id")?,
+            file.optional_secret("client_secret")?,
+        ) {
+            (Some(id), secret) => Some(ClientAuth {
+                id,
+                secret: secret.unwrap_or_else(|| "".into()),
+            }),
             (None, Some(_)) => {
-                return Err(file.invalid("client_id", "is missing, although `client_secret` is set"));
+                return Err(
+                    file.invalid("client_id", "is missing, although `client_secret` is set")
+                );
             }
             (None, None) => None,
         };
@@ -174,7 +198,10 @@ impl Config {
             })
             .into_iter()
             .collect();
-        Ok(Self { links, ..Self::new(Root::External(external)) })
+        Ok(Self {
+            links,
+            ..Self::new(Root::External(external))
+        })
     }
 
     fn impersonated(file: &JsonObject, sources: &Sources) -> Result<Self> {
@@ -185,8 +212,11 @@ impl Config {
             )));
         }
         let url = file.required("service_account_impersonation_url", ImpersonationUrl::parse)?;
-        let delegates =
-            file.texts("delegates")?.iter().map(|email| ServiceAccount::parse(email)).collect::<Result<_>>();
+        let delegates = file
+            .texts("delegates")?
+            .iter()
+            .map(|email| ServiceAccount::parse(email))
+            .collect::<Result<_>>();
         let delegates = delegates.map_err(|error| error.context(file.path("delegates")))?;
         config.links.push(Link {
             endpoint: Some(url.base),
@@ -204,13 +234,32 @@ impl Config {
             .map_err(|error| error.context(file.path("private_key")))?;
         key.id = file.text("private_key_id")?;
         let account = Some(file.required("client_email", ServiceAccount::parse)?);
-        Ok(Self::new(Root::Key { account, key, token_url: file.parsed("token_uri", parse_url)? }))
+        Ok(Self::new(Root::Key {
+            account,
+            key,
+            token_url: file.parsed("token_uri", parse_url)?,
+        }))
     }
 
-    fn user(file: &JsonObject, workforce: Option<ProviderName>, token_url: Option<Url>) -> Result<Self> {
-        let secret = |name| file.secret(name).map(|secret| Secret::from(secret.expose().trim()));
-        let client = ClientAuth { id: file.required_text("client_id")?, secret: secret("client_secret")? };
-        Ok(Self::new(Root::User { client, refresh_token: secret("refresh_token")?, workforce, token_url }))
+    fn user(
+        file: &JsonObject,
+        workforce: Option<ProviderName>,
+        token_url: Option<Url>,
+    ) -> Result<Self> {
+        let secret = |name| {
+            file.secret(name)
+                .map(|secret| Secret::from(secret.expose().trim()))
+        };
+        let client = ClientAuth {
+            id: file.required_text("client_id")?,
+            secret: secret("client_secret")?,
+        };
+        Ok(Self::new(Root::User {
+            client,
+            refresh_token: secret("refresh_token")?,
+            workforce,
+            token_url,
+        }))
     }
 }
 
@@ -224,7 +273,14 @@ fn lifetime(settings: &JsonObject, name: &str) -> Result<Option<Duration>> {
 
 impl ExternalAccount {
     pub(crate) fn new(provider: ProviderName, source: Provider) -> Self {
-        Self { provider, source, client: None, user_project: None, token_url: None, lifetime: None }
+        Self {
+            provider,
+            source,
+            client: None,
+            user_project: None,
+            token_url: None,
+            lifetime: None,
+        }
     }
 }
 
@@ -238,7 +294,12 @@ impl Root {
 
     pub(crate) fn oauth_url(&self) -> Option<Url> {
         match self {
-            Self::Key { token_url, .. } | Self::User { token_url, workforce: None, .. } => token_url.clone(),
+            Self::Key { token_url, .. }
+            | Self::User {
+                token_url,
+                workforce: None,
+                ..
+            } => token_url.clone(),
             _ => None,
         }
     }

@@ -18,15 +18,19 @@ impl ServiceAccount {
             .unwrap_or(text);
         let is_part = |part: &str| {
             part.starts_with(|c: char| c.is_ascii_alphanumeric())
-                && part.chars().all(|c| c.is_ascii_alphanumeric() || "._-+".contains(c))
+                && part
+                    .chars()
+                    .all(|c| c.is_ascii_alphanumeric() || "._-+".contains(c))
         };
         let valid = match name.split_once('@') {
             Some((user, domain)) => is_part(user) && is_part(domain),
             None => !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_digit()),
         };
         if !valid {
-            return Err(Error::config(format_args!("`{text}` is not a service account"))
-                .with_fix("write its email, NAME@PROJECT.iam.gserviceaccount.com"));
+            return Err(
+                Error::config(format_args!("`{text}` is not a service account"))
+                    .with_fix("write its email, NAME@PROJECT.iam.gserviceaccount.com"),
+            );
         }
         Ok(Self(name.to_owned()))
     }
@@ -72,7 +76,10 @@ mod tests {
             "job@reports.example.com.iam.gserviceaccount.com",
             "reports.example.com@appspot.gserviceaccount.com",
         ] {
-            assert_eq!(ServiceAccount::parse(email).unwrap().project_id().unwrap(), "example.com:reports");
+            assert_eq!(
+                ServiceAccount::parse(email).unwrap().project_id().unwrap(),
+                "example.com:reports"
+            );
         }
     }
 

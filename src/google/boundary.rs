@@ -58,7 +58,9 @@ impl AccessBoundary {
         let parse = |text: crate::secret::Secret| {
             Self::parse(text.expose()).map_err(|error| error.context(path.display()))
         };
-        input::file::read_text_now(path).and_then(parse).map_err(|error| error.at(Stage::Configuration))
+        input::file::read_text_now(path)
+            .and_then(parse)
+            .map_err(|error| error.at(Stage::Configuration))
     }
 
     fn parse(text: &str) -> Result<Self> {
@@ -85,7 +87,10 @@ impl AccessBoundary {
 impl BoundaryRule {
     /// Leaves the permissions of `roles` on one bucket.
     pub fn bucket(name: &str, roles: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        Self::new(format!("//storage.googleapis.com/projects/_/buckets/{name}"), roles)
+        Self::new(
+            format!("//storage.googleapis.com/projects/_/buckets/{name}"),
+            roles,
+        )
     }
 
     /// Narrows the rule with a CEL expression.
@@ -95,16 +100,32 @@ impl BoundaryRule {
     }
 
     fn new(resource: String, roles: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        let permissions = roles
-            .into_iter()
-            .map(|role| format!("{ROLE_PREFIX}{}", role.as_ref().trim_start_matches(ROLE_PREFIX)));
-        Self { resource, permissions: permissions.collect(), condition: None }
+        let permissions = roles.into_iter().map(|role| {
+            format!(
+                "{ROLE_PREFIX}{}",
+                role.as_ref().trim_start_matches(ROLE_PREFIX)
+            )
+        });
+        Self {
+            resource,
+            permissions: permissions.collect(),
+            condition: None,
+        }
     }
 
     fn parse(fields: &JsonObject) -> Result<Self> {
-        only(fields, &["availableResource", "availablePermissions", "availabilityCondition"])?;
-        let rule =
-            Self::new(fields.required_text("availableResource")?, fields.texts("availablePermissions")?);
+        only(
+            fields,
+            &[
+                "availableResource",
+                "availablePermissions",
+                "availabilityCondition",
+            ],
+        )?;
+        let rule = Self::new(
+            fields.required_text("availableResource")?,
+            fields.texts("availablePermissions")?,
+        );
         match fields.object("availabilityCondition")? {
             Some(condition) => Ok(rule.condition(condition.required_text("expression")?)),
             None => Ok(rule),
@@ -116,10 +137,13 @@ impl BoundaryRule {
             .condition
             .as_ref()
             .map(|expression| ("availabilityCondition", json!({"expression": expression})));
-        [("availableResource", json!(self.resource)), ("availablePermissions", json!(self.permissions))]
-            .into_iter()
-            .chain(condition)
-            .collect()
+        [
+            ("availableResource", json!(self.resource)),
+            ("availablePermissions", json!(self.permissions)),
+        ]
+        .into_iter()
+        .chain(condition)
+        .collect()
     }
 }
 

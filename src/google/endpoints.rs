@@ -51,16 +51,19 @@ impl Api {
 
     /// "Anything under googleapis.com" would not do: `NAME.storage.googleapis.com` is anyone's bucket.
     fn is_served_by(self, host: &str, universe: &str) -> bool {
-        let Some(name) = host.strip_suffix(universe).and_then(|name| name.strip_suffix('.')) else {
+        let Some(name) = host
+            .strip_suffix(universe)
+            .and_then(|name| name.strip_suffix('.'))
+        else {
             return false;
         };
         match name.split('.').collect::<Vec<_>>()[..] {
             [service] | [service, "mtls"] | [service, _, "rep"] | [service, _, "rep", "mtls"] => {
                 service == self.label()
             }
-            [connected, "p"] => {
-                connected.strip_prefix(self.label()).is_some_and(|endpoint| endpoint.starts_with('-'))
-            }
+            [connected, "p"] => connected
+                .strip_prefix(self.label())
+                .is_some_and(|endpoint| endpoint.starts_with('-')),
             _ => false,
         }
     }
@@ -81,11 +84,21 @@ impl Endpoint {
     }
 
     pub(super) fn post_without_mutual_tls(&self) -> HttpRequest {
-        HttpRequest::to(Method::POST, self.plain_tls.as_ref().unwrap_or(&self.url).clone())
+        HttpRequest::to(
+            Method::POST,
+            self.plain_tls.as_ref().unwrap_or(&self.url).clone(),
+        )
     }
 
-    pub(super) fn post_under(&self, path: &str, certificate: Option<&ClientCertificate>) -> HttpRequest {
-        let mut url = certificate.and(self.mutual_tls.as_ref()).unwrap_or(&self.url).clone();
+    pub(super) fn post_under(
+        &self,
+        path: &str,
+        certificate: Option<&ClientCertificate>,
+    ) -> HttpRequest {
+        let mut url = certificate
+            .and(self.mutual_tls.as_ref())
+            .unwrap_or(&self.url)
+            .clone();
         if !path.is_empty() {
             url.set_path(&format!("{}/{path}", url.path().trim_end_matches('/')));
         }
@@ -116,25 +129,50 @@ impl Guard {
             universe.map(str::to_owned),
         ];
         Self {
-            universes: universes.iter().flatten().map(|name| bare_name(name)).collect(),
+            universes: universes
+                .iter()
+                .flatten()
+                .map(|name| bare_name(name))
+                .collect(),
             hosts: AllowedHosts::new(environment, hosts),
         }
     }
 
     /// The given address, or else the API's own in that universe.
-    pub(crate) fn endpoint(&self, api: Api, given: Option<Url>, universe: &str) -> Result<Endpoint> {
-        let standard =
-            |infix: &str| parse_url(&format!("https://{}{infix}.{universe}{}", api.label(), api.path()));
+    pub(crate) fn endpoint(
+        &self,
+        api: Api,
+        given: Option<Url>,
+        universe: &str,
+    ) -> Result<Endpoint> {
+        let standard = |infix: &str| {
+            parse_url(&format!(
+                "https://{}{infix}.{universe}{}",
+                api.label(),
+                api.path()
+            ))
+        };
         let endpoint = match given {
-            Some(url) => Endpoint { plain_tls: self.plain_twin(api, &url), url, mutual_tls: None },
-            None => Endpoint { url: standard("")?, mutual_tls: Some(standard(".mtls")?), plain_tls: None },
+            Some(url) => Endpoint {
+                plain_tls: self.plain_twin(api, &url),
+                url,
+                mutual_tls: None,
+            },
+            None => Endpoint {
+                url: standard("")?,
+                mutual_tls: Some(standard(".mtls")?),
+                plain_tls: None,
+            },
         };
         self.check(api, &endpoint.url, universe).map(|()| endpoint)
     }
 
     fn plain_twin(&self, api: Api, url: &Url) -> Option<Url> {
         let host = url.host_str()?;
-        let universe = self.universes.iter().find(|universe| api.is_served_by(host, universe))?;
+        let universe = self
+            .universes
+            .iter()
+            .find(|universe| api.is_served_by(host, universe))?;
         let service = host.strip_suffix(&format!(".mtls.{universe}"))?;
         let mut twin = url.clone();
         twin.set_host(Some(&format!("{service}.{universe}"))).ok()?;
@@ -143,7 +181,9 @@ impl Guard {
 
     fn check(&self, api: Api, url: &Url, universe: &str) -> Result<()> {
         let host = url.host_str().unwrap_or_default();
-        let authority = url.port().map_or(host.to_owned(), |port| format!("{host}:{port}"));
+        let authority = url
+            .port()
+            .map_or(host.to_owned(), |port| format!("{host}:{port}"));
         if is_loopback(url) {
             return Ok(());
         }
@@ -159,9 +199,15 @@ impl Guard {
         let legacy_oauth = matches!(
             (authority.as_str(), url.path()),
             ("accounts.google.com", "/o/oauth2/token")
-                | ("www.googleapis.com", "/oauth2/v3/token" | "/oauth2/v4/token")
+                | (
+                    "www.googleapis.com",
+                    "/oauth2/v3/token" | "/oauth2/v4/token"
+                )
         );
-        if self.universes.iter().any(|universe| api.is_served_by(&authority, universe))
+        if self
+            .universes
+            .iter()
+            .any(|universe| api.is_served_by(&authority, universe))
             || (api == Api::OAuth && legacy_oauth)
             || self.hosts.contains(url)
         {
@@ -184,8 +230,9 @@ impl Guard {
 }
 
 pub(crate) fn parse_universe(text: &str) -> Result<String> {
-    let is_label =
-        |label: &str| !label.is_empty() && label.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
+    let is_label = |label: &str| {
+        !label.is_empty() && label.chars().all(|c| c.is_ascii_alphanumeric() || c == '-')
+    };
     if !text.trim().split('.').all(is_label) {
         return Err(Error::config(format_args!("`{text}` is not a domain name")));
     }
@@ -200,7 +247,9 @@ mod tests {
     use crate::testing::seeded;
 
     fn passes(environment: &Environment, api: Api, url: &str) -> bool {
-        Guard::new(environment, None, &[]).endpoint(api, parse_url(url).ok(), DEFAULT_UNIVERSE).is_ok()
+        Guard::new(environment, None, &[])
+            .endpoint(api, parse_url(url).ok(), DEFAULT_UNIVERSE)
+            .is_ok()
     }
 
     #[test]
@@ -208,7 +257,10 @@ mod tests {
         for (api, url) in [
             (Api::Sts, "https://sts.googleapis.com:443/v1/token"),
             (Api::Sts, "https://STS.mtls.googleapis.com/v1/token"),
-            (Api::Sts, "https://sts.europe-west1.rep.googleapis.com/v1/token"),
+            (
+                Api::Sts,
+                "https://sts.europe-west1.rep.googleapis.com/v1/token",
+            ),
             (Api::Sts, "https://sts-corp.p.googleapis.com/v1/token"),
             (Api::Sts, "http://[::1]:8080/v1/token"),
             (Api::Iam, "https://iamcredentials.mtls.googleapis.com/"),
@@ -231,7 +283,10 @@ mod tests {
             (Api::Sts, "https://iamcredentials.googleapis.com/v1/token"),
             (Api::Sts, "https://example.com\\@sts.googleapis.com/"),
             (Api::Sts, "http://169.254.169.254/v1/token"),
-            (Api::OAuth, "https://www.googleapis.com/upload/storage/v1/b/theirs/o"),
+            (
+                Api::OAuth,
+                "https://www.googleapis.com/upload/storage/v1/b/theirs/o",
+            ),
         ] {
             assert!(!passes(&Environment::empty(), api, url), "{url}");
         }

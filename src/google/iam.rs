@@ -92,8 +92,10 @@ impl Iam {
                     parse_rfc3339(text).ok_or_else(|| Error::new("not an RFC 3339 time"))
                 })?;
                 // The lifetime that we asked for bounds it even if a clock is wrong.
-                let expiry =
-                    response.timing().expires_at(stated).min(response.timing().expires_in(self.lifetime));
+                let expiry = response
+                    .timing()
+                    .expires_at(stated)
+                    .min(response.timing().expires_in(self.lifetime));
                 Token::new(&reply.secret("accessToken")?, expiry, &operation.host.time)
             })
         })
@@ -107,7 +109,10 @@ impl Iam {
         audience: &str,
         include_email: bool,
     ) -> Result<Token> {
-        let body = [("audience", json!(audience)), ("includeEmail", json!(include_email))];
+        let body = [
+            ("audience", json!(audience)),
+            ("includeEmail", json!(include_email)),
+        ];
         self.call(operation, caller, Method::IdToken, &body, |response| {
             read_id_token(operation, response, "token")
         })
@@ -121,8 +126,11 @@ impl Iam {
         caller: &Token,
         audience: &str,
     ) -> Result<Token> {
-        let body =
-            [("audience", json!(audience)), ("includeEmail", json!(true)), ("useEmailAzp", json!(true))];
+        let body = [
+            ("audience", json!(audience)),
+            ("includeEmail", json!(true)),
+            ("useEmailAzp", json!(true)),
+        ];
         self.call(operation, caller, Method::IdToken, &body, |response| {
             read_id_token(operation, response, "token")
         })
@@ -152,9 +160,14 @@ impl Iam {
         self.call(operation, caller, Method::SignBlob, &body, |response| {
             response.json(|reply| {
                 let bytes = reply.required("signedBlob", |text| {
-                    BASE64_STANDARD.decode(text).map_err(|_| Error::new("not base64"))
+                    BASE64_STANDARD
+                        .decode(text)
+                        .map_err(|_| Error::new("not base64"))
                 })?;
-                Ok(Signature { bytes, key_id: reply.text("keyId")? })
+                Ok(Signature {
+                    bytes,
+                    key_id: reply.text("keyId")?,
+                })
             })
         })
         .await
@@ -168,23 +181,38 @@ impl Iam {
         fields: &[(&str, Value)],
         read: impl FnOnce(&HttpResponse) -> Result<T>,
     ) -> Result<T> {
-        let delegates: Vec<_> = self.delegates.iter().map(ServiceAccount::resource_name).collect();
+        let delegates: Vec<_> = self
+            .delegates
+            .iter()
+            .map(ServiceAccount::resource_name)
+            .collect();
         let body: Value = fields
             .iter()
             .cloned()
             .chain((!delegates.is_empty()).then(|| ("delegates", json!(delegates))))
             .collect();
         let path = format!("v1/{}:{}", self.account.resource_name(), method.name());
-        let certificate = caller.federated().and_then(|federated| federated.certificate.as_ref());
+        let certificate = caller
+            .federated()
+            .and_then(|federated| federated.certificate.as_ref());
         let call = async {
-            let mut request = self.endpoint.post_under(&path, certificate).bearer(&caller.secret())?;
+            let mut request = self
+                .endpoint
+                .post_under(&path, certificate)
+                .bearer(&caller.secret())?;
             if let Some(project) = &self.quota_project {
                 request = request.header(QUOTA_PROJECT.as_str(), project.trim())?;
             }
-            read(&operation.send(&request.body("application/json", body.to_string())?).await?)
+            read(
+                &operation
+                    .send(&request.body("application/json", body.to_string())?)
+                    .await?,
+            )
         };
         let outcome = call
-            .instrument(tracing::debug_span!("iam", method = method.name(), account = %self.account))
+            .instrument(
+                tracing::debug_span!("iam", method = method.name(), account = %self.account),
+            )
             .await;
         let attempt = Attempt {
             purpose: method.purpose(),
@@ -206,20 +234,29 @@ pub(crate) struct ImpersonationUrl {
 impl ImpersonationUrl {
     pub(crate) fn parse(text: &str) -> Result<Self> {
         let mut base = parse_url(text)?;
-        let path = percent_decode_str(base.path()).decode_utf8_lossy().into_owned();
-        let parts = path.rsplit_once("/v1/projects/").and_then(|(prefix, rest)| {
-            let (_project, account) = rest.split_once("/serviceAccounts/")?;
-            let (account, method) = account.rsplit_once(':')?;
-            // Node's library takes either, and the method is ours to choose anyway.
-            [Method::AccessToken.name(), Method::IdToken.name()]
-                .contains(&method)
-                .then_some((prefix, account))
-        });
+        let path = percent_decode_str(base.path())
+            .decode_utf8_lossy()
+            .into_owned();
+        let parts = path
+            .rsplit_once("/v1/projects/")
+            .and_then(|(prefix, rest)| {
+                let (_project, account) = rest.split_once("/serviceAccounts/")?;
+                let (account, method) = account.rsplit_once(':')?;
+                // Node's library takes either, and the method is ours to choose anyway.
+                [Method::AccessToken.name(), Method::IdToken.name()]
+                    .contains(&method)
+                    .then_some((prefix, account))
+            });
         let (prefix, account) = parts.ok_or_else(|| {
-            Error::config("its path must end in /v1/projects/-/serviceAccounts/EMAIL:generateAccessToken")
+            Error::config(
+                "its path must end in /v1/projects/-/serviceAccounts/EMAIL:generateAccessToken",
+            )
         })?;
         base.set_path(prefix);
-        Ok(Self { base, account: ServiceAccount::parse(account)? })
+        Ok(Self {
+            base,
+            account: ServiceAccount::parse(account)?,
+        })
     }
 }
 

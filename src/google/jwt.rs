@@ -30,8 +30,13 @@ pub(crate) enum Target {
 
 /// What the JWT bearer grant is asked for.
 pub(crate) enum Grant<'a> {
-    Access { scopes: &'a Scopes, user: Option<&'a str> },
-    Id { audience: &'a str },
+    Access {
+        scopes: &'a Scopes,
+        user: Option<&'a str>,
+    },
+    Id {
+        audience: &'a str,
+    },
 }
 
 /// The claims, and how long they are valid from `now`.
@@ -70,9 +75,15 @@ fn claims(
     let now = since_epoch(now);
     let issued_at = now.saturating_sub(BACKDATE.min(life / 10)).as_secs();
     let expires_at = issued_at + life.as_secs();
-    let common = [("iss", json!(account.as_str())), ("iat", json!(issued_at)), ("exp", json!(expires_at))];
-    let claims =
-        common.into_iter().chain(more.into_iter().map(|(name, value)| (name, json!(value)))).collect();
+    let common = [
+        ("iss", json!(account.as_str())),
+        ("iat", json!(issued_at)),
+        ("exp", json!(expires_at)),
+    ];
+    let claims = common
+        .into_iter()
+        .chain(more.into_iter().map(|(name, value)| (name, json!(value))))
+        .collect();
     (claims, Duration::from_secs(expires_at).saturating_sub(now))
 }
 
@@ -80,18 +91,32 @@ fn claims(
 fn with_final_slash(audience: &str, universe: &str) -> String {
     let is_bare_api = Url::parse(audience).is_ok_and(|url| {
         url.origin().ascii_serialization() == audience
-            && url.host_str().is_some_and(|host| host.ends_with(&format!(".{universe}")))
+            && url
+                .host_str()
+                .is_some_and(|host| host.ends_with(&format!(".{universe}")))
     });
-    if is_bare_api { format!("{audience}/") } else { audience.to_owned() }
+    if is_bare_api {
+        format!("{audience}/")
+    } else {
+        audience.to_owned()
+    }
 }
 
-pub(super) fn read_id_token(operation: &Operation, response: &HttpResponse, field: &str) -> Result<Token> {
+pub(super) fn read_id_token(
+    operation: &Operation,
+    response: &HttpResponse,
+    field: &str,
+) -> Result<Token> {
     response.json(|reply| {
         let jwt = reply.secret(field)?;
         let expiry = Claims::from_jwt(jwt.expose()).and_then(|claims| claims.expires_at);
-        let expiry =
-            expiry.ok_or_else(|| Error::new(format_args!("`{field}` is not a JWT with an expiry")))?;
-        Token::new(&jwt, response.timing().expires_at(expiry), &operation.host.time)
+        let expiry = expiry
+            .ok_or_else(|| Error::new(format_args!("`{field}` is not a JWT with an expiry")))?;
+        Token::new(
+            &jwt,
+            response.timing().expires_at(expiry),
+            &operation.host.time,
+        )
     })
 }
 
@@ -102,7 +127,10 @@ mod tests {
     #[test]
     fn only_a_bare_google_origin_gets_a_slash() {
         let fixed = |audience| with_final_slash(audience, "googleapis.com");
-        assert_eq!(fixed("https://pubsub.googleapis.com"), "https://pubsub.googleapis.com/");
+        assert_eq!(
+            fixed("https://pubsub.googleapis.com"),
+            "https://pubsub.googleapis.com/"
+        );
         for kept in [
             "https://pubsub.googleapis.com/",
             "https://pubsub.googleapis.com/google.pubsub.v1.Publisher",

@@ -36,8 +36,13 @@ impl Key {
     pub(crate) fn from_pem(pem: &Secret) -> Result<Self> {
         // Keys that went through a CI variable often have their line breaks escaped twice.
         let pem = Zeroizing::new(pem.expose().replace("\\n", "\n"));
-        match PrivateKeyDer::from_pem_slice(pem.trim().as_bytes()).map(Zeroizing::new).as_deref() {
-            Ok(PrivateKeyDer::Pkcs1(key)) => Self::new(RsaKeyPair::from_der(key.secret_pkcs1_der())),
+        match PrivateKeyDer::from_pem_slice(pem.trim().as_bytes())
+            .map(Zeroizing::new)
+            .as_deref()
+        {
+            Ok(PrivateKeyDer::Pkcs1(key)) => {
+                Self::new(RsaKeyPair::from_der(key.secret_pkcs1_der()))
+            }
             Ok(key) => Self::new(RsaKeyPair::from_pkcs8(key.secret_der())),
             Err(_) => Err(Error::config("it is not a PEM private key")),
         }
@@ -45,16 +50,17 @@ impl Key {
 
     #[cfg(feature = "p12")]
     pub(crate) fn from_p12(p12: &[u8], password: &Secret) -> Result<Self> {
-        let archive = p12_keystore::Pkcs12Archive::from_pkcs12(p12, password.expose()).map_err(|cause| {
-            use p12_keystore::error::Error::{MacError, Pkcs5Error, UnpadError};
-            let error = Error::config(format_args!("the P12 key does not open: {cause}"));
-            match cause {
-                MacError(_) | Pkcs5Error(_) | UnpadError => {
-                    error.with_fix("set WIF_P12_PASSWORD to its password; the default is `notasecret`")
+        let archive =
+            p12_keystore::Pkcs12Archive::from_pkcs12(p12, password.expose()).map_err(|cause| {
+                use p12_keystore::error::Error::{MacError, Pkcs5Error, UnpadError};
+                let error = Error::config(format_args!("the P12 key does not open: {cause}"));
+                match cause {
+                    MacError(_) | Pkcs5Error(_) | UnpadError => error.with_fix(
+                        "set WIF_P12_PASSWORD to its password; the default is `notasecret`",
+                    ),
+                    _ => error,
                 }
-                _ => error,
-            }
-        })?;
+            })?;
         match &archive.keys[..] {
             [only] => Self::new(RsaKeyPair::from_pkcs8(only.key.as_der())),
             keys => Err(Error::config(format_args!(
@@ -70,7 +76,10 @@ impl Key {
                 "create a new key: gcloud iam service-accounts keys create KEY_FILE --iam-account=EMAIL",
             )
         })?;
-        Ok(Self { pair: pair.into(), id: None })
+        Ok(Self {
+            pair: pair.into(),
+            id: None,
+        })
     }
 
     #[cfg(feature = "disk-cache")]
@@ -84,7 +93,10 @@ impl Key {
         self.pair
             .sign(&RSA_PKCS1_SHA256, &SystemRandom::new(), data, &mut bytes)
             .map_err(|_| Error::new("the key cannot sign").at(Stage::Signing))?;
-        Ok(Signature { bytes, key_id: self.id.clone() })
+        Ok(Signature {
+            bytes,
+            key_id: self.id.clone(),
+        })
     }
 
     pub(crate) fn sign_jwt(&self, claims: &Value) -> Result<Secret> {
@@ -92,8 +104,15 @@ impl Key {
             Some(id) => json!({"alg": "RS256", "typ": "JWT", "kid": id}),
             None => json!({"alg": "RS256", "typ": "JWT"}),
         };
-        let signed = [&header, claims].map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+        let signed = [&header, claims]
+            .map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string()))
+            .join(".");
         let signature = Zeroizing::new(self.sign_blob(signed.as_bytes())?.bytes);
-        Ok([signed.as_str(), &Zeroizing::new(BASE64_URL_SAFE_NO_PAD.encode(&*signature))].join(".").into())
+        Ok([
+            signed.as_str(),
+            &Zeroizing::new(BASE64_URL_SAFE_NO_PAD.encode(&*signature)),
+        ]
+        .join(".")
+        .into())
     }
 }

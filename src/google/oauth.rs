@@ -34,7 +34,10 @@ impl ClientAuth {
         let pair = Secret::from([&self.id, self.secret.expose()].join(":"));
         let encoded = Secret::from(BASE64_STANDARD.encode(pair.expose()));
         let header = Secret::from(["Basic ", encoded.expose()].concat());
-        request.conceal(&self.secret).conceal(&encoded).secret_header("authorization", &header)
+        request
+            .conceal(&self.secret)
+            .conceal(&encoded)
+            .secret_header("authorization", &header)
     }
 }
 
@@ -50,12 +53,18 @@ pub(crate) struct UserLogin {
 }
 
 impl UserLogin {
-    pub(crate) async fn access_token(&self, operation: &Operation, scopes: &Scopes) -> Result<Token> {
+    pub(crate) async fn access_token(
+        &self,
+        operation: &Operation,
+        scopes: &Scopes,
+    ) -> Result<Token> {
         // Google's libraries send STS no scopes: a workforce login keeps those that it began with.
         let scope = (!scopes.is_empty() && self.workforce.is_none()).then(|| scopes.joined());
         let read = |response: &HttpResponse| read_access_token(operation, response, None);
         let token = self.refresh(operation, scope.as_deref(), read).await?;
-        let Some(provider) = self.workforce.clone() else { return Ok(token) };
+        let Some(provider) = self.workforce.clone() else {
+            return Ok(token);
+        };
         Ok(token.with_federated(Federated {
             provider,
             token_type: TokenType::IdToken,
@@ -82,8 +91,10 @@ impl UserLogin {
             if response.json(|reply| Ok(reply.has("id_token")))? {
                 return read_id_token(operation, response, "id_token");
             }
-            Err(Error::new("the login gives no ID token, as it was not granted the scope `openid`")
-                .with_fix("log in again with `openid` among the --scopes"))
+            Err(
+                Error::new("the login gives no ID token, as it was not granted the scope `openid`")
+                    .with_fix("log in again with `openid` among the --scopes"),
+            )
         })
         .await
     }
@@ -94,8 +105,14 @@ impl UserLogin {
         scope: Option<&str>,
         read: impl FnOnce(&HttpResponse) -> Result<Token>,
     ) -> Result<Token> {
-        let replacement = || self.replacement.lock().unwrap_or_else(PoisonError::into_inner);
-        let refresh_token = replacement().clone().unwrap_or_else(|| self.refresh_token.clone());
+        let replacement = || {
+            self.replacement
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+        };
+        let refresh_token = replacement()
+            .clone()
+            .unwrap_or_else(|| self.refresh_token.clone());
         let mut fields = vec![("grant_type", "refresh_token")];
         fields.extend(scope.map(|scope| ("scope", scope)));
         let mut secrets = vec![("refresh_token", &refresh_token)];
@@ -143,7 +160,9 @@ async fn bearer_grant(
     read: impl FnOnce(HttpResponse) -> Result<Token>,
 ) -> Result<Token> {
     let fields = [("grant_type", "urn:ietf:params:oauth:grant-type:jwt-bearer")];
-    let request = endpoint.post(None).form(&fields, &[("assertion", assertion)])?;
+    let request = endpoint
+        .post(None)
+        .form(&fields, &[("assertion", assertion)])?;
     grant(operation, &request, read).await.map_err(|error| {
         let account = Claims::from_jwt(assertion.expose()).and_then(|claims| claims.issuer);
         explain::bearer_grant(error, account.as_deref().unwrap_or("EMAIL"))
@@ -174,7 +193,9 @@ pub(super) fn read_access_token(
         let stated = reply
             .integer("expires_in")?
             .map(|seconds| timing.expires_in(Duration::from_secs(seconds.max(0).unsigned_abs())));
-        let expiry = stated.or(unstated).unwrap_or(timing.expires_in(ASSUMED_LIFE));
+        let expiry = stated
+            .or(unstated)
+            .unwrap_or(timing.expires_in(ASSUMED_LIFE));
         Token::new(&reply.secret("access_token")?, expiry, &operation.host.time)
     })
 }

@@ -37,7 +37,11 @@ impl Scopes {
 
     /// What to ask Google for: the chosen scopes, else `cloud-platform`.
     pub(crate) fn effective(&self) -> Vec<&str> {
-        if self.is_empty() { vec![CLOUD_PLATFORM] } else { self.0.iter().map(String::as_str).collect() }
+        if self.is_empty() {
+            vec![CLOUD_PLATFORM]
+        } else {
+            self.0.iter().map(String::as_str).collect()
+        }
     }
 
     pub(crate) fn joined(&self) -> String {

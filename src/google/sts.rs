@@ -44,7 +44,12 @@ impl Sts {
             .instrument(tracing::debug_span!("sts", audience = %self.provider))
             .await;
         let token = token.map_err(|error| {
-            explain::exchange(error.at(Stage::Exchange), &self.provider, subject, operation.host.time.wall())
+            explain::exchange(
+                error.at(Stage::Exchange),
+                &self.provider,
+                subject,
+                operation.host.time.wall(),
+            )
         })?;
         Ok(token.with_federated(Federated {
             provider: self.provider.clone(),
@@ -54,7 +59,12 @@ impl Sts {
         }))
     }
 
-    async fn call(&self, operation: &Operation, subject: &SubjectToken, scopes: &Scopes) -> Result<Token> {
+    async fn call(
+        &self,
+        operation: &Operation,
+        subject: &SubjectToken,
+        scopes: &Scopes,
+    ) -> Result<Token> {
         let scope = scopes.joined();
         // With a client, STS bills the client's project.
         let options = self
@@ -77,11 +87,14 @@ impl Sts {
         let timing = response.timing();
         // STS states no lifetime when the subject token is about to end, and never outlives it.
         // Past that end it has judged by a leeway, which leaves time for just the call at hand.
-        let left = subject
-            .claims()
-            .expires_at
-            .map(|end| remaining(timing.server_time, end).clamp(Duration::from_secs(1), LONGEST_LIFE));
-        read_access_token(operation, &response, left.map(|left| timing.expires_in(left)))
+        let left = subject.claims().expires_at.map(|end| {
+            remaining(timing.server_time, end).clamp(Duration::from_secs(1), LONGEST_LIFE)
+        });
+        read_access_token(
+            operation,
+            &response,
+            left.map(|left| timing.expires_in(left)),
+        )
     }
 }
 
@@ -93,14 +106,22 @@ pub(crate) async fn downscope(
 ) -> Result<Token> {
     let call = async {
         let options = boundary.to_options();
-        let fields = [&exchange_fields(TokenType::AccessToken)[..], &[("options", &options)]].concat();
-        let request = match source.federated().and_then(|federated| federated.certificate.as_ref()) {
+        let fields = [
+            &exchange_fields(TokenType::AccessToken)[..],
+            &[("options", &options)],
+        ]
+        .concat();
+        let request = match source
+            .federated()
+            .and_then(|federated| federated.certificate.as_ref())
+        {
             Some(certificate) => sts.post(Some(certificate)),
             // An impersonated account's token is bound to no certificate, whatever led to it.
             None => sts.post_without_mutual_tls(),
         };
-        let response =
-            operation.send(&request.form(&fields, &[("subject_token", &source.secret())])?).await?;
+        let response = operation
+            .send(&request.form(&fields, &[("subject_token", &source.secret())])?)
+            .await?;
         read_access_token(operation, &response, Some(source.expiry()))
     };
     call.instrument(tracing::debug_span!("downscope"))

@@ -37,7 +37,12 @@ impl Claims {
 
 pub(crate) fn jwt_payload(jwt: &str) -> Option<String> {
     let [_header, payload, _signature] = jwt.splitn(4, '.').collect::<Vec<_>>().try_into().ok()?;
-    String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(payload.trim_end_matches('=')).ok()?).ok()
+    String::from_utf8(
+        BASE64_URL_SAFE_NO_PAD
+            .decode(payload.trim_end_matches('='))
+            .ok()?,
+    )
+    .ok()
 }
 
 #[cfg(test)]

@@ -10,7 +10,9 @@ use crate::{
     environment::Environment,
     error::{Error, Persistence, Result},
     input::{file, json::JsonObject, json_syntax::is_cut_short},
-    net::{allowed::AllowedHosts, operation::Operation, request::HttpRequest, response::HttpResponse},
+    net::{
+        allowed::AllowedHosts, operation::Operation, request::HttpRequest, response::HttpResponse,
+    },
     offload,
     process::output::{ProgramOutput, output},
     provider_name::ProviderName,
@@ -75,13 +77,19 @@ impl SubjectRequest {
     /// Reads a text file as [`Secret::decode`] does, naming the path in any error.
     pub async fn read_file(&self, path: impl AsRef<Path>) -> Result<Secret> {
         let path = path.as_ref();
-        self.read_file_if_exists(path).await?.ok_or_else(|| file::missing(path))
+        self.read_file_if_exists(path)
+            .await?
+            .ok_or_else(|| file::missing(path))
     }
 
     /// As [`read_file`](Self::read_file), for a file that need not be there.
     pub async fn read_file_if_exists(&self, path: impl AsRef<Path>) -> Result<Option<Secret>> {
         let path = path.as_ref();
-        self.operation.read_file(path).await?.map(|content| file::text_of(path, &content)).transpose()
+        self.operation
+            .read_file(path)
+            .await?
+            .map(|content| file::text_of(path, &content))
+            .transpose()
     }
 
     /// As [`read_file`](Self::read_file), for a file that another program keeps filled. If it is
@@ -101,10 +109,17 @@ impl SubjectRequest {
     /// a passing one.
     pub async fn read_json_file(&self, path: impl AsRef<Path>) -> Result<JsonObject> {
         let path = path.as_ref();
-        let content = self.operation.read_file(path).await?.ok_or_else(|| file::missing(path))?;
+        let content = self
+            .operation
+            .read_file(path)
+            .await?
+            .ok_or_else(|| file::missing(path))?;
         JsonObject::decode(&content).map_err(|error| {
-            let persistence =
-                if is_cut_short(&content) { Persistence::Transient } else { error.persistence() };
+            let persistence = if is_cut_short(&content) {
+                Persistence::Transient
+            } else {
+                error.persistence()
+            };
             error.context(path.display()).with_persistence(persistence)
         })
     }
@@ -114,13 +129,19 @@ impl SubjectRequest {
     /// ended with all that it has started, and the failure is a passing one.
     pub async fn run(&self, command: Command, limit: Duration) -> Result<ProgramOutput> {
         let is_cut_by_deadline = limit >= self.operation.time_left();
-        self.operation.wait_for_thread(limit, output(command)).await.unwrap_or_else(|| {
-            if is_cut_by_deadline {
-                return Err(self.operation.out_of_time());
-            }
-            let error = Error::new(format_args!("it did not end within {} ms", limit.as_millis()));
-            Err(error.with_persistence(Persistence::Retried))
-        })
+        self.operation
+            .wait_for_thread(limit, output(command))
+            .await
+            .unwrap_or_else(|| {
+                if is_cut_by_deadline {
+                    return Err(self.operation.out_of_time());
+                }
+                let error = Error::new(format_args!(
+                    "it did not end within {} ms",
+                    limit.as_millis()
+                ));
+                Err(error.with_persistence(Persistence::Retried))
+            })
     }
 
     /// Runs work that blocks, on a thread of its own, and stops waiting at the deadline. Work that
@@ -138,6 +159,8 @@ impl SubjectRequest {
 
 impl fmt::Debug for SubjectRequest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SubjectRequest").field("audience", &self.audience()).finish_non_exhaustive()
+        f.debug_struct("SubjectRequest")
+            .field("audience", &self.audience())
+            .finish_non_exhaustive()
     }
 }

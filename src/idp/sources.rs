@@ -77,7 +77,8 @@ impl Sources {
     pub(crate) fn read(&self, fields: &JsonObject, token_type: TokenType) -> Result<Provider> {
         let source = self.named_in(fields)?;
         if !source.is_allowed {
-            let error = fields.invalid(&source.name, "is a source that this program does not allow");
+            let error =
+                fields.invalid(&source.name, "is a source that this program does not allow");
             return Err(self.with_choices(error));
         }
         source.check(fields, token_type)?;
@@ -90,17 +91,22 @@ impl Sources {
 
     fn named_in(&self, fields: &JsonObject) -> Result<&Source> {
         let present = || self.0.iter().filter(|source| fields.has(&source.name));
-        let is_a_setting = |name: &String| present().any(|source| source.other_fields.contains(name));
-        let names = present().map(|source| &source.name).filter(|name| !is_a_setting(name));
+        let is_a_setting =
+            |name: &String| present().any(|source| source.other_fields.contains(name));
+        let names = present()
+            .map(|source| &source.name)
+            .filter(|name| !is_a_setting(name));
         let name = fields.at_most_one_of(&names.map(String::as_str).collect::<Vec<_>>())?;
-        present().find(|source| Some(source.name.as_str()) == name).ok_or_else(|| {
-            let found: Vec<_> = fields.names().take(10).collect();
-            let mut error = Error::new("`credential_source` names no source");
-            if !found.is_empty() {
-                error = error.with_evidence(format_args!("it has `{}`", found.join("`, `")));
-            }
-            self.with_choices(error)
-        })
+        present()
+            .find(|source| Some(source.name.as_str()) == name)
+            .ok_or_else(|| {
+                let found: Vec<_> = fields.names().take(10).collect();
+                let mut error = Error::new("`credential_source` names no source");
+                if !found.is_empty() {
+                    error = error.with_evidence(format_args!("it has `{}`", found.join("`, `")));
+                }
+                self.with_choices(error)
+            })
     }
 
     fn with_choices(&self, error: Error) -> Error {
@@ -120,7 +126,9 @@ impl Source {
         read: impl Fn(&JsonObject) -> Result<P> + Send + Sync + 'static,
     ) -> Self {
         let field = name.to_owned();
-        Self::inline(name, move |fields, _| read(&fields.required_object(&field)?))
+        Self::inline(name, move |fields, _| {
+            read(&fields.required_object(&field)?)
+        })
     }
 
     /// A source whose settings stand beside its name, as `"format"` does beside `"file"`. `read` gets
@@ -161,7 +169,10 @@ impl Source {
         let fits = |given: &TokenType| *given == declared || (given.is_jwt() && declared.is_jwt());
         match self.token_types.first() {
             Some(usual) if !self.token_types.iter().any(fits) => Err(fields
-                .invalid(&self.name, format_args!("cannot give the `subject_token_type` {declared}"))
+                .invalid(
+                    &self.name,
+                    format_args!("cannot give the `subject_token_type` {declared}"),
+                )
                 .with_fix(format_args!("set `subject_token_type` to {}", usual.urn()))),
             _ => Ok(()),
         }
@@ -170,6 +181,8 @@ impl Source {
 
 impl fmt::Debug for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Source").field("name", &self.name).finish_non_exhaustive()
+        f.debug_struct("Source")
+            .field("name", &self.name)
+            .finish_non_exhaustive()
     }
 }

@@ -22,8 +22,14 @@ pub enum TokenType {
 }
 
 impl TokenType {
-    const ALL: [Self; 6] =
-        [Self::Jwt, Self::IdToken, Self::AccessToken, Self::Aws4Request, Self::Saml2, Self::Mtls];
+    const ALL: [Self; 6] = [
+        Self::Jwt,
+        Self::IdToken,
+        Self::AccessToken,
+        Self::Aws4Request,
+        Self::Saml2,
+        Self::Mtls,
+    ];
 
     /// The name that STS and credential files use.
     pub fn urn(self) -> &'static str {
@@ -59,10 +65,15 @@ impl FromStr for TokenType {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        Self::ALL.into_iter().find(|kind| text == kind.urn() || text == kind.short_name()).ok_or_else(|| {
-            Error::config(format_args!("`{text}` is not a token type"))
-                .with_fix(format_args!("use one of {}", Self::ALL.map(Self::urn).join(", ")))
-        })
+        Self::ALL
+            .into_iter()
+            .find(|kind| text == kind.urn() || text == kind.short_name())
+            .ok_or_else(|| {
+                Error::config(format_args!("`{text}` is not a token type")).with_fix(format_args!(
+                    "use one of {}",
+                    Self::ALL.map(Self::urn).join(", ")
+                ))
+            })
     }
 }
 
@@ -82,8 +93,17 @@ impl SubjectToken {
     /// A token exactly as STS should get it. The claims of a JWT are read from it.
     pub fn new(token_type: TokenType, secret: impl Into<Secret>) -> Self {
         let secret = secret.into();
-        let claims = Claims::from_jwt(secret.expose()).filter(|_| token_type.is_jwt()).unwrap_or_default();
-        Self { token_type, secret, claims, origin: None, certificate: None, identity: None }
+        let claims = Claims::from_jwt(secret.expose())
+            .filter(|_| token_type.is_jwt())
+            .unwrap_or_default();
+        Self {
+            token_type,
+            secret,
+            claims,
+            origin: None,
+            certificate: None,
+            identity: None,
+        }
     }
 
     /// A token of the commonest type.

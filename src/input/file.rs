@@ -64,7 +64,10 @@ pub(crate) fn read_blocking(path: &Path) -> Result<Content> {
 pub(crate) fn read_text_now(path: &Path) -> Result<Secret> {
     let owned = path.to_owned();
     let content = offload::run_within(DEFAULT_PATIENCE, move || read_blocking(&owned))?;
-    text_of(path, &content.ok_or_else(|| stalled(path, DEFAULT_PATIENCE))??)
+    text_of(
+        path,
+        &content.ok_or_else(|| stalled(path, DEFAULT_PATIENCE))??,
+    )
 }
 
 pub(crate) fn text_of(path: &Path, content: &[u8]) -> Result<Secret> {
@@ -76,14 +79,21 @@ pub(crate) fn missing(path: &Path) -> Error {
 }
 
 pub(crate) fn stalled(path: &Path, limit: Duration) -> Error {
-    Error::new(format_args!("reading {} did not end within {}", path.display(), roughly(limit)))
-        .with_persistence(Persistence::Retried)
-        .with_fix("check the mount that it is on or, for a pipe, the program that writes it")
+    Error::new(format_args!(
+        "reading {} did not end within {}",
+        path.display(),
+        roughly(limit)
+    ))
+    .with_persistence(Persistence::Retried)
+    .with_fix("check the mount that it is on or, for a pipe, the program that writes it")
 }
 
 fn unreadable(path: &Path, cause: &dyn std::fmt::Display) -> Error {
     // A common slip, and quoting that "path" would print the key.
-    if ["\"", "-----BEGIN"].iter().any(|mark| path.to_string_lossy().contains(mark)) {
+    if ["\"", "-----BEGIN"]
+        .iter()
+        .any(|mark| path.to_string_lossy().contains(mark))
+    {
         return Error::new("a file's content was given where its path belongs")
             .with_fix("save it in a file, and name that");
     }
@@ -114,7 +124,11 @@ fn open(path: &Path) -> io::Result<Opened> {
         use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
         if path.metadata()?.file_type().is_fifo() {
             let without_waiting = rustix::fs::OFlags::NONBLOCK.bits().cast_signed();
-            return File::options().read(true).custom_flags(without_waiting).open(path).map(Opened::Pipe);
+            return File::options()
+                .read(true)
+                .custom_flags(without_waiting)
+                .open(path)
+                .map(Opened::Pipe);
         }
     }
     read_here(path).map(Opened::Read)
@@ -124,7 +138,10 @@ fn open(path: &Path) -> io::Result<Opened> {
 async fn read_pipe(pipe: File) -> io::Result<Content> {
     use tokio::{io::AsyncReadExt, net::unix::pipe::Receiver};
     let mut content = Zeroizing::new(Vec::with_capacity(16 << 10));
-    Receiver::from_file(pipe)?.take(SIZE_LIMIT as u64 + 1).read_to_end(&mut content).await?;
+    Receiver::from_file(pipe)?
+        .take(SIZE_LIMIT as u64 + 1)
+        .read_to_end(&mut content)
+        .await?;
     Ok(content)
 }
 
@@ -146,7 +163,10 @@ pub(crate) fn read_here(path: &Path) -> io::Result<Content> {
 }
 
 fn was_just_written(about: &Metadata) -> bool {
-    about.is_file() && about.modified().is_ok_and(|at| at.elapsed().unwrap_or_default() < REWRITE)
+    about.is_file()
+        && about
+            .modified()
+            .is_ok_and(|at| at.elapsed().unwrap_or_default() < REWRITE)
 }
 
 fn read_whole(file: File, size: u64) -> io::Result<Content> {

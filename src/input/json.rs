@@ -40,46 +40,61 @@ impl JsonObject {
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         match decode(bytes) {
             Ok(text) => Self::of(&text, false),
-            Err(undecodable) => {
-                Self::of(&String::from_utf8_lossy(bytes).into_owned().into(), true).map_err(|_| undecodable)
-            }
+            Err(undecodable) => Self::of(&String::from_utf8_lossy(bytes).into_owned().into(), true)
+                .map_err(|_| undecodable),
         }
     }
 
     fn of(text: &Secret, is_lossy: bool) -> Result<Self> {
         let fields = Fields::index(text, check(text.expose())?)?.into();
-        Ok(Self { prefix: String::new(), fields, is_lossy })
+        Ok(Self {
+            prefix: String::new(),
+            fields,
+            is_lossy,
+        })
     }
 
     /// A string that must be there, exactly as written.
     pub fn secret(&self, name: &str) -> Result<Secret> {
-        self.optional_secret(name)?.ok_or_else(|| self.missing(name))
+        self.optional_secret(name)?
+            .ok_or_else(|| self.missing(name))
     }
 
     /// A string that is no secret, without outer white space.
     pub fn text(&self, name: &str) -> Result<Option<String>> {
-        Ok(self.optional_secret(name)?.map(|text| text.expose().trim().to_owned()))
+        Ok(self
+            .optional_secret(name)?
+            .map(|text| text.expose().trim().to_owned()))
     }
 
     /// A number, rounded down.
     pub fn integer(&self, name: &str) -> Result<Option<i64>> {
         self.scalar(name, "a number", |text| {
-            text.parse::<f64>().ok().filter(|n| n.is_finite()).map(|n| n.floor() as i64)
+            text.parse::<f64>()
+                .ok()
+                .filter(|n| n.is_finite())
+                .map(|n| n.floor() as i64)
         })
     }
 
     /// `true` or `false`.
     pub fn boolean(&self, name: &str) -> Result<Option<bool>> {
-        self.scalar(name, "true or false", |text| text.to_ascii_lowercase().parse().ok())
+        self.scalar(name, "true or false", |text| {
+            text.to_ascii_lowercase().parse().ok()
+        })
     }
 
     /// A nested object.
     pub fn object(&self, name: &str) -> Result<Option<Self>> {
-        self.get(name).map(|value| self.nested(name, value)).transpose()
+        self.get(name)
+            .map(|value| self.nested(name, value))
+            .transpose()
     }
 
     pub(crate) fn optional_secret(&self, name: &str) -> Result<Option<Secret>> {
-        self.get(name).map(|value| self.string(name, value, "must be a string")).transpose()
+        self.get(name)
+            .map(|value| self.string(name, value, "must be a string"))
+            .transpose()
     }
 
     /// As [`text`](Self::text), for a field that must be there.
@@ -106,12 +121,20 @@ impl JsonObject {
 
     pub(crate) fn objects(&self, name: &str) -> Result<Vec<Self>> {
         let items = self.items(name)?.into_iter().enumerate();
-        items.map(|(index, item)| self.nested(&format!("{name}[{index}]"), item)).collect()
+        items
+            .map(|(index, item)| self.nested(&format!("{name}[{index}]"), item))
+            .collect()
     }
 
     /// Reads a string field with `parse`, and names the field if that fails.
-    pub fn parsed<T>(&self, name: &str, parse: impl FnOnce(&str) -> Result<T>) -> Result<Option<T>> {
-        self.text(name)?.map(|text| parse(&text).map_err(|error| error.context(self.path(name)))).transpose()
+    pub fn parsed<T>(
+        &self,
+        name: &str,
+        parse: impl FnOnce(&str) -> Result<T>,
+    ) -> Result<Option<T>> {
+        self.text(name)?
+            .map(|text| parse(&text).map_err(|error| error.context(self.path(name))))
+            .transpose()
     }
 
     /// As [`parsed`](Self::parsed), for a field that must be there.
@@ -161,7 +184,9 @@ impl JsonObject {
     }
 
     fn items(&self, name: &str) -> Result<Vec<Raw<'_>>> {
-        let Some(value) = self.get(name) else { return Ok(Vec::new()) };
+        let Some(value) = self.get(name) else {
+            return Ok(Vec::new());
+        };
         let too_long = || self.invalid(name, format_args!("has more than {LONGEST_LIST} items"));
         value.items(LONGEST_LIST).ok_or_else(too_long)
     }
@@ -169,7 +194,9 @@ impl JsonObject {
     fn string(&self, name: &str, value: Raw<'_>, problem: &str) -> Result<Secret> {
         let text = value.scalar().ok_or_else(|| self.invalid(name, problem))?;
         if self.is_lossy && !value.is_ascii() {
-            return Err(self.invalid(name, "is not UTF-8 text").with_fix("save it as UTF-8"));
+            return Err(self
+                .invalid(name, "is not UTF-8 text")
+                .with_fix("save it as UTF-8"));
         }
         Ok(text)
     }
@@ -180,17 +207,29 @@ impl JsonObject {
         wanted: &str,
         parse: impl FnOnce(&str) -> Option<T>,
     ) -> Result<Option<T>> {
-        let Some(value) = self.get(name) else { return Ok(None) };
+        let Some(value) = self.get(name) else {
+            return Ok(None);
+        };
         let parsed = value.scalar().and_then(|text| parse(text.expose().trim()));
-        parsed.map(Some).ok_or_else(|| self.invalid(name, format_args!("must be {wanted}")))
+        parsed
+            .map(Some)
+            .ok_or_else(|| self.invalid(name, format_args!("must be {wanted}")))
     }
 
     fn nested(&self, name: &str, value: Raw<'_>) -> Result<Self> {
         if !value.is_object() {
             return Err(self.invalid(name, "must be an object"));
         }
-        let fields = self.fields.nested(value).map_err(|error| error.context(self.path(name)))?.into();
-        Ok(Self { prefix: format!("{}{name}.", self.prefix), fields, is_lossy: self.is_lossy })
+        let fields = self
+            .fields
+            .nested(value)
+            .map_err(|error| error.context(self.path(name)))?
+            .into();
+        Ok(Self {
+            prefix: format!("{}{name}.", self.prefix),
+            fields,
+            is_lossy: self.is_lossy,
+        })
     }
 }
 
@@ -210,8 +249,14 @@ mod tests {
 
     #[test]
     fn errors_name_the_field_and_not_its_value() {
-        let inner = JsonObject::parse(r#"{"a": {"n": "hunter2"}}"#).unwrap().required_object("a").unwrap();
-        assert_eq!(inner.integer("n").unwrap_err().message(), "`a.n` must be a number");
+        let inner = JsonObject::parse(r#"{"a": {"n": "hunter2"}}"#)
+            .unwrap()
+            .required_object("a")
+            .unwrap();
+        assert_eq!(
+            inner.integer("n").unwrap_err().message(),
+            "`a.n` must be a number"
+        );
         assert_eq!(inner.secret("m").unwrap_err().message(), "`a.m` is missing");
     }
 
@@ -228,11 +273,21 @@ mod tests {
 
     #[test]
     fn nesting_stops_at_127_levels() {
-        let nested =
-            |levels| JsonObject::parse(&format!("{}0{}", r#"{"a":"#.repeat(levels), "}".repeat(levels)));
+        let nested = |levels| {
+            JsonObject::parse(&format!(
+                "{}0{}",
+                r#"{"a":"#.repeat(levels),
+                "}".repeat(levels)
+            ))
+        };
         assert!(nested(127).is_ok());
         for levels in [128, 100_000] {
-            assert!(nested(levels).unwrap_err().message().contains("recursion limit"));
+            assert!(
+                nested(levels)
+                    .unwrap_err()
+                    .message()
+                    .contains("recursion limit")
+            );
         }
     }
 
@@ -261,16 +316,24 @@ mod tests {
 
     #[test]
     fn a_legacy_code_page_gives_its_ascii_fields_only() {
-        let file = JsonObject::decode(b"{\"t\": \"a.b.c\", \"name\": \"Jos\xe9 \xc3\xa9\"}").unwrap();
+        let file =
+            JsonObject::decode(b"{\"t\": \"a.b.c\", \"name\": \"Jos\xe9 \xc3\xa9\"}").unwrap();
         assert_eq!(file.secret("t").unwrap().expose(), "a.b.c");
-        assert_eq!(file.text("name").unwrap_err().message(), "`name` is not UTF-8 text");
-        assert_eq!(JsonObject::decode(b"\xe9").unwrap_err().message(), "line 1 is not UTF-8 text");
+        assert_eq!(
+            file.text("name").unwrap_err().message(),
+            "`name` is not UTF-8 text"
+        );
+        assert_eq!(
+            JsonObject::decode(b"\xe9").unwrap_err().message(),
+            "line 1 is not UTF-8 text"
+        );
     }
 
     #[test]
     fn the_densest_input_takes_a_few_times_its_size() {
-        let filled =
-            |start: &str, item: &str, end: &str| [start, &item.repeat((1 << 20) / item.len()), end].concat();
+        let filled = |start: &str, item: &str, end: &str| {
+            [start, &item.repeat((1 << 20) / item.len()), end].concat()
+        };
         for text in [
             filled("{\"a\":[", "0,", "0]}"),
             filled("{\"a\":[", "{\"a\":0},", "0]}"),

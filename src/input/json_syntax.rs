@@ -53,17 +53,33 @@ fn explain(text: &str, cause: &serde_json::Error) -> Error {
     let found = |line: usize, what: &str, fix: &str| {
         Error::new(format_args!("it is not valid JSON: line {line} has {what}")).with_fix(fix)
     };
-    if let Some(index) = text.lines().position(|line| line.trim_start().starts_with("```")) {
-        return found(index + 1, "a Markdown fence (```)", "keep only what is between the fences");
+    if let Some(index) = text
+        .lines()
+        .position(|line| line.trim_start().starts_with("```"))
+    {
+        return found(
+            index + 1,
+            "a Markdown fence (```)",
+            "keep only what is between the fences",
+        );
     }
     // Lines and columns count from 1, and columns in bytes.
-    let line = text.lines().nth(cause.line().saturating_sub(1)).unwrap_or_default();
-    let rest = line.get(line.floor_char_boundary(cause.column().saturating_sub(1))..).unwrap_or_default();
+    let line = text
+        .lines()
+        .nth(cause.line().saturating_sub(1))
+        .unwrap_or_default();
+    let rest = line
+        .get(line.floor_char_boundary(cause.column().saturating_sub(1))..)
+        .unwrap_or_default();
     if ["//", "/*", "#"].iter().any(|mark| rest.starts_with(mark)) {
         return found(cause.line(), "a comment", "remove it: JSON has no comments");
     }
     if rest.starts_with(['\u{201c}', '\u{201d}', '\u{201e}']) {
-        return found(cause.line(), "a typographic quote", "write plain double quotes");
+        return found(
+            cause.line(),
+            "a typographic quote",
+            "write plain double quotes",
+        );
     }
     Error::new(format_args!("it is not valid JSON: {cause}"))
 }
@@ -82,13 +98,18 @@ impl<'a> Raw<'a> {
     }
 
     pub(super) fn is_blank(self) -> bool {
-        self.0 == "null" || self.scalar().is_some_and(|text| text.expose().trim().is_empty())
+        self.0 == "null"
+            || self
+                .scalar()
+                .is_some_and(|text| text.expose().trim().is_empty())
     }
 
     /// A string's content, or a number or boolean as it is spelt.
     pub(super) fn scalar(self) -> Option<Secret> {
         if self.is_string() {
-            return serde_json::from_str::<String>(self.0).ok().map(Secret::from);
+            return serde_json::from_str::<String>(self.0)
+                .ok()
+                .map(Secret::from);
         }
         (!self.0.starts_with(['{', '['])).then(|| self.0.into())
     }
@@ -98,7 +119,9 @@ impl<'a> Raw<'a> {
         if !self.0.starts_with('[') {
             return Some(vec![self]);
         }
-        serde_json::Deserializer::from_str(self.0).deserialize_seq(Items { most }).ok()
+        serde_json::Deserializer::from_str(self.0)
+            .deserialize_seq(Items { most })
+            .ok()
     }
 
     fn means_the_same_as(self, other: Self) -> bool {
@@ -119,9 +142,14 @@ impl<'a> Raw<'a> {
 impl Fields {
     /// `object` must be a part of `document`.
     pub(super) fn index(document: &Secret, object: Raw<'_>) -> Result<Self> {
-        let empty = Self { document: document.clone(), names: String::new(), places: Vec::new() };
-        let mut fields =
-            serde_json::Deserializer::from_str(object.0).deserialize_map(empty).map_err(Error::new)?;
+        let empty = Self {
+            document: document.clone(),
+            names: String::new(),
+            places: Vec::new(),
+        };
+        let mut fields = serde_json::Deserializer::from_str(object.0)
+            .deserialize_map(empty)
+            .map_err(Error::new)?;
         let mut places = std::mem::take(&mut fields.places);
         places.sort_unstable_by(|a, b| fields.name(a).cmp(fields.name(b)));
         let is_ambiguous = |[a, b]: &&[Place; 2]| {
@@ -129,7 +157,9 @@ impl Fields {
         };
         if let Some([twice, _]) = places.array_windows().find(is_ambiguous) {
             let name = fields.name(twice);
-            return Err(Error::new(format_args!("`{name}` is given twice, with different values")));
+            return Err(Error::new(format_args!(
+                "`{name}` is given twice, with different values"
+            )));
         }
         places.dedup_by(|a, b| fields.name(a) == fields.name(b));
         Ok(Self { places, ..fields })
@@ -140,7 +170,10 @@ impl Fields {
     }
 
     pub(super) fn get(&self, name: &str) -> Option<Raw<'_>> {
-        let index = self.places.binary_search_by(|place| self.name(place).cmp(name)).ok()?;
+        let index = self
+            .places
+            .binary_search_by(|place| self.name(place).cmp(name))
+            .ok()?;
         Some(self.value(self.places.get(index)?))
     }
 
@@ -158,7 +191,8 @@ impl Fields {
 }
 
 fn part<'a>(text: &'a str, place: &Range<u32>) -> &'a str {
-    text.get(place.start as usize..place.end as usize).unwrap_or_default()
+    text.get(place.start as usize..place.end as usize)
+        .unwrap_or_default()
 }
 
 impl<'de> Visitor<'de> for Fields {
@@ -173,7 +207,10 @@ impl<'de> Visitor<'de> for Fields {
         let span = |start: usize, text: &str| start as u32..(start + text.len()) as u32;
         while let Some((name, value)) = map.next_entry::<String, &RawValue>()? {
             let start = value.get().as_ptr().addr() - self.document.expose().as_ptr().addr();
-            self.places.push(Place { name: span(self.names.len(), &name), value: span(start, value.get()) });
+            self.places.push(Place {
+                name: span(self.names.len(), &name),
+                value: span(start, value.get()),
+            });
             self.names.push_str(&name);
         }
         Ok(self)

@@ -4,5 +4,8 @@ use crate::error::Error;
 pub const SIZE_LIMIT: usize = 8 << 20;
 
 pub(crate) fn too_large() -> Error {
-    Error::new(format_args!("it is larger than the limit of {} MiB", SIZE_LIMIT >> 20))
+    Error::new(format_args!(
+        "it is larger than the limit of {} MiB",
+        SIZE_LIMIT >> 20
+    ))
 }

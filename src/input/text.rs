@@ -29,24 +29,43 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<Secret> {
         _ => utf8(bytes)?,
     };
     // Ctrl-Z is the end mark that `copy` appends on Windows.
-    Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\0', '\x1a']).into())
+    Ok(text
+        .trim_start_matches('\u{feff}')
+        .trim_end_matches(['\0', '\x1a'])
+        .into())
 }
 
 fn utf8(bytes: &[u8]) -> Result<Zeroizing<String>> {
-    str::from_utf8(bytes).map(|text| Zeroizing::new(text.to_owned())).map_err(|cause| {
-        let line = 1 + bytes.iter().take(cause.valid_up_to()).filter(|&&byte| byte == b'\n').count();
-        Error::new(format_args!("line {line} is not UTF-8 text")).with_fix("save it as UTF-8")
-    })
+    str::from_utf8(bytes)
+        .map(|text| Zeroizing::new(text.to_owned()))
+        .map_err(|cause| {
+            let line = 1 + bytes
+                .iter()
+                .take(cause.valid_up_to())
+                .filter(|&&byte| byte == b'\n')
+                .count();
+            Error::new(format_args!("line {line} is not UTF-8 text")).with_fix("save it as UTF-8")
+        })
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Zeroizing<String>> {
     let (units, rest) = bytes.as_chunks();
-    collect("UTF-16", bytes, rest, char::decode_utf16(units.iter().copied().map(unit)).map(Result::ok))
+    collect(
+        "UTF-16",
+        bytes,
+        rest,
+        char::decode_utf16(units.iter().copied().map(unit)).map(Result::ok),
+    )
 }
 
 fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<Zeroizing<String>> {
     let (units, rest) = bytes.as_chunks();
-    collect("UTF-32", bytes, rest, units.iter().copied().map(unit).map(char::from_u32))
+    collect(
+        "UTF-32",
+        bytes,
+        rest,
+        units.iter().copied().map(unit).map(char::from_u32),
+    )
 }
 
 fn collect(
@@ -56,8 +75,10 @@ fn collect(
     chars: impl Iterator<Item = Option<char>>,
 ) -> Result<Zeroizing<String>> {
     let damaged = || {
-        Error::new(format_args!("it starts as {encoding} but is damaged or cut short"))
-            .with_fix("save it as UTF-8")
+        Error::new(format_args!(
+            "it starts as {encoding} but is damaged or cut short"
+        ))
+        .with_fix("save it as UTF-8")
     };
     let mut text = Zeroizing::new(String::with_capacity(bytes.len() * 3 / 2));
     for c in chars {
@@ -75,7 +96,10 @@ mod tests {
 
     #[test]
     fn a_legacy_code_page_is_refused_by_line() {
-        assert_eq!(decode(b"{\n\"caf\xe9\"").unwrap_err().message(), "line 2 is not UTF-8 text");
+        assert_eq!(
+            decode(b"{\n\"caf\xe9\"").unwrap_err().message(),
+            "line 2 is not UTF-8 text"
+        );
     }
 
     proptest! {

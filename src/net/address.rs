@@ -11,7 +11,8 @@ use crate::{
 
 /// The errors leave the text out, as a URL can carry a secret.
 pub(crate) fn parse_url(text: &str) -> Result<Url> {
-    let url = Url::parse(text.trim()).map_err(|cause| Error::new(format_args!("not a URL ({cause})")))?;
+    let url =
+        Url::parse(text.trim()).map_err(|cause| Error::new(format_args!("not a URL ({cause})")))?;
     if !matches!(url.scheme(), "http" | "https") {
         return Err(Error::new("the URL must start with https:// or http://"));
     }
@@ -77,7 +78,11 @@ mod tests {
             ("10.0.0.1", false, false),
         ] {
             let url = parse_url(&format!("http://{host}/")).unwrap();
-            assert_eq!((is_loopback(&url), is_local(&url)), (loopback, local), "{host}");
+            assert_eq!(
+                (is_loopback(&url), is_local(&url)),
+                (loopback, local),
+                "{host}"
+            );
         }
     }
 
@@ -87,6 +92,11 @@ mod tests {
             shown(&parse_url("https://idp.example/t?key=hunter2#x").unwrap()),
             "https://idp.example/t"
         );
-        assert!(!parse_url("https://u:hunter2@idp.example/").unwrap_err().to_string().contains("hunter2"));
+        assert!(
+            !parse_url("https://u:hunter2@idp.example/")
+                .unwrap_err()
+                .to_string()
+                .contains("hunter2")
+        );
     }
 }

@@ -27,8 +27,12 @@ impl AllowedHosts {
 
     /// Whether the URL's host and port are among them. Its scheme is not judged.
     pub fn contains(&self, url: &Url) -> bool {
-        let (Some(host), Some(port)) = (url.host_str(), url.port_or_known_default()) else { return false };
-        self.0.iter().any(|name| name == host || *name == format!("{host}:{port}"))
+        let (Some(host), Some(port)) = (url.host_str(), url.port_or_known_default()) else {
+            return false;
+        };
+        self.0
+            .iter()
+            .any(|name| name == host || *name == format!("{host}:{port}"))
     }
 
     /// Their names, in lower case.
@@ -39,5 +43,8 @@ impl AllowedHosts {
 
 /// A host or domain, from the URL that people tend to give for one.
 pub(crate) fn bare_name(text: &str) -> String {
-    text.trim().trim_start_matches("https://").trim_end_matches('/').to_ascii_lowercase()
+    text.trim()
+        .trim_start_matches("https://")
+        .trim_end_matches('/')
+        .to_ascii_lowercase()
 }

@@ -44,11 +44,13 @@ impl ClientCertificate {
         match CertifiedKey::from_der(chain, key, &CRYPTO) {
             Ok(certified) => Ok(Self(Arc::new(certified))),
             // Seen for a moment while the two files are rotated one after the other.
-            Err(rustls::Error::InconsistentKeys(_)) => {
-                Err(Error::new("the private key does not belong to the certificate")
-                    .with_persistence(Persistence::Transient))
-            }
-            Err(cause) => Err(Error::new(format_args!("the certificate or its key is unusable: {cause}"))),
+            Err(rustls::Error::InconsistentKeys(_)) => Err(Error::new(
+                "the private key does not belong to the certificate",
+            )
+            .with_persistence(Persistence::Transient)),
+            Err(cause) => Err(Error::new(format_args!(
+                "the certificate or its key is unusable: {cause}"
+            ))),
         }
     }
 

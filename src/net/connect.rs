@@ -56,20 +56,29 @@ impl Route {
         certificate: Option<ClientCertificate>,
     ) -> Result<Self> {
         let uses_tls = uri.scheme_str() == Some("https");
-        Ok(Self { destination: Destination::of(uri)?, uses_tls, proxy, routing, certificate })
+        Ok(Self {
+            destination: Destination::of(uri)?,
+            uses_tls,
+            proxy,
+            routing,
+            certificate,
+        })
     }
 
     /// The proxy that reads our requests, as an HTTP proxy does for plain HTTP.
     pub(super) fn relay(&self) -> Result<Option<ProxyAddress>> {
         let proxy = self.proxy.as_ref().map(Proxy::address).transpose()?;
-        Ok(proxy.filter(|proxy| !self.uses_tls && matches!(proxy.protocol, Protocol::Http | Protocol::Https)))
+        Ok(proxy.filter(|proxy| {
+            !self.uses_tls && matches!(proxy.protocol, Protocol::Http | Protocol::Https)
+        }))
     }
 
     pub(super) fn with_way(&self, error: Error) -> Error {
         match &self.proxy {
-            Some(proxy) => {
-                error.with_evidence(format_args!("the request went to the proxy {}", proxy.describe()))
-            }
+            Some(proxy) => error.with_evidence(format_args!(
+                "the request went to the proxy {}",
+                proxy.describe()
+            )),
             None => error,
         }
     }
@@ -121,7 +130,10 @@ impl Connector {
             Some(file) => trust.and_file(file).into(),
             None => trust.clone(),
         };
-        Self { opener: Opener { route, trust }.into(), early: Arc::default() }
+        Self {
+            opener: Opener { route, trust }.into(),
+            early: Arc::default(),
+        }
     }
 
     pub(super) fn route(&self) -> &Route {
@@ -135,12 +147,18 @@ impl Connector {
             let opened = opener.open().await;
             timeout(EARLY_PATIENCE, asked).await.ok().map(|()| opened)
         };
-        *self.early() = Some(Early { wanted, task: tokio::spawn(opening.with_current_subscriber()) });
+        *self.early() = Some(Early {
+            wanted,
+            task: tokio::spawn(opening.with_current_subscriber()),
+        });
     }
 
     /// Says so if it is a file of roots, and not the network, that keeps us waiting.
     pub(super) fn stalled_read(&self, limit: Duration) -> Option<Error> {
-        self.opener.trust.stalled_read(limit).filter(|_| self.route().uses_tls)
+        self.opener
+            .trust
+            .stalled_read(limit)
+            .filter(|_| self.route().uses_tls)
     }
 
     async fn connect(self) -> Result<Opened> {
@@ -169,7 +187,10 @@ impl Opener {
             }
             outcome => outcome,
         };
-        Ok(Opened { stream: TokioIo::new(stream?), is_relayed: self.route.relay()?.is_some() })
+        Ok(Opened {
+            stream: TokioIo::new(stream?),
+            is_relayed: self.route.relay()?.is_some(),
+        })
     }
 
     async fn open_stream(&self) -> Result<Stream, Unsecured> {
@@ -177,8 +198,15 @@ impl Opener {
         if !route.uses_tls {
             return self.reach().await;
         }
-        let (verifier, stream) = tokio::try_join!(async { Ok(trust.verifier().await?) }, self.reach())?;
-        tls::secure(stream, &route.destination, verifier, route.certificate.as_ref()).await
+        let (verifier, stream) =
+            tokio::try_join!(async { Ok(trust.verifier().await?) }, self.reach())?;
+        tls::secure(
+            stream,
+            &route.destination,
+            verifier,
+            route.certificate.as_ref(),
+        )
+        .await
     }
 
     /// A stream to the destination, or to the proxy that relays to it.

@@ -35,12 +35,21 @@ pub(super) struct Destination {
 
 impl Destination {
     pub(super) fn new(host: &str, port: u16) -> Self {
-        Self { host: host.trim_matches(['[', ']']).to_ascii_lowercase(), port }
+        Self {
+            host: host.trim_matches(['[', ']']).to_ascii_lowercase(),
+            port,
+        }
     }
 
     pub(super) fn of(uri: &Uri) -> Result<Self> {
-        let host = uri.host().ok_or_else(|| Error::new("the URL names no host"))?;
-        let usual_port = if uri.scheme_str() == Some("https") { 443 } else { 80 };
+        let host = uri
+            .host()
+            .ok_or_else(|| Error::new("the URL names no host"))?;
+        let usual_port = if uri.scheme_str() == Some("https") {
+            443
+        } else {
+            80
+        };
         Ok(Self::new(host, uri.port_u16().unwrap_or(usual_port)))
     }
 }
@@ -48,7 +57,11 @@ impl Destination {
 impl fmt::Display for Destination {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { host, port } = self;
-        if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
+        if host.contains(':') {
+            write!(f, "[{host}]:{port}")
+        } else {
+            write!(f, "{host}:{port}")
+        }
     }
 }
 
@@ -57,7 +70,9 @@ pub(super) async fn dial(destination: &Destination, limit: Option<Duration>) -> 
     let mut connector = HttpConnector::new_with_resolver(Resolver);
     connector.set_nodelay(true);
     connector.set_connect_timeout(limit);
-    let uri = format!("http://{destination}").parse().map_err(Error::new)?;
+    let uri = format!("http://{destination}")
+        .parse()
+        .map_err(Error::new)?;
     match connector.call(uri).await {
         Ok(stream) => Ok(Box::new(stream.into_inner())),
         Err(cause) => Err(unreached(&cause)),
@@ -72,11 +87,16 @@ fn unreached(cause: &(dyn StdError + 'static)) -> Error {
 pub(super) async fn resolve(name: &str) -> Result<Vec<SocketAddr>> {
     // The guards trust this name, so no resolver gets a say in it.
     if name == "localhost" {
-        return Ok(vec![(Ipv4Addr::LOCALHOST, 0).into(), (Ipv6Addr::LOCALHOST, 0).into()]);
+        return Ok(vec![
+            (Ipv4Addr::LOCALHOST, 0).into(),
+            (Ipv6Addr::LOCALHOST, 0).into(),
+        ]);
     }
     let host = (name.to_owned(), 0);
     let found = offload::run(name, move || host.to_socket_addrs()).await?;
-    Ok(found.map_err(|cause| passing("DNS did not resolve the name", &cause))?.collect())
+    Ok(found
+        .map_err(|cause| passing("DNS did not resolve the name", &cause))?
+        .collect())
 }
 
 #[derive(Clone)]
@@ -104,8 +124,16 @@ mod tests {
     async fn a_dns_failure_is_named_and_passing() {
         // No query can hold a label this long, so none is sent.
         let name = format!("{}.invalid", "a".repeat(64));
-        let error = dial(&Destination::new(&name, 80), None).await.err().unwrap();
-        assert!(error.message().starts_with("DNS did not resolve the name: "), "{error}");
+        let error = dial(&Destination::new(&name, 80), None)
+            .await
+            .err()
+            .unwrap();
+        assert!(
+            error
+                .message()
+                .starts_with("DNS did not resolve the name: "),
+            "{error}"
+        );
         assert!(error.is_transient());
     }
 }

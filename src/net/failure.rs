@@ -12,7 +12,8 @@ use crate::{
 type Cause<'a> = &'a (dyn StdError + 'static);
 
 pub(super) fn silence(limit: Duration) -> Error {
-    Error::new(format_args!("no answer within {}", roughly(limit))).with_persistence(Persistence::Retried)
+    Error::new(format_args!("no answer within {}", roughly(limit)))
+        .with_persistence(Persistence::Retried)
 }
 
 /// Quotes only the innermost cause, as the outer ones repeat it vaguely.
@@ -30,7 +31,9 @@ pub(super) fn broken(cause: Cause<'_>) -> Error {
 
 /// An error of ours that has come back through hyper.
 pub(super) fn ours_among(cause: Cause<'_>) -> Option<Error> {
-    causes(cause).find_map(|cause| cause.downcast_ref::<Error>()).cloned()
+    causes(cause)
+        .find_map(|cause| cause.downcast_ref::<Error>())
+        .cloned()
 }
 
 pub(super) fn tls_among(cause: Cause<'_>) -> Option<&Tls> {
@@ -38,10 +41,12 @@ pub(super) fn tls_among(cause: Cause<'_>) -> Option<&Tls> {
 }
 
 fn causes(outermost: Cause<'_>) -> impl Iterator<Item = Cause<'_>> {
-    std::iter::successors(Some(outermost), |&cause| match cause.downcast_ref::<io::Error>() {
-        // Its `source` skips the error that it wraps.
-        Some(wrapper) => Some(wrapper.get_ref()?),
-        None => cause.source(),
+    std::iter::successors(Some(outermost), |&cause| {
+        match cause.downcast_ref::<io::Error>() {
+            // Its `source` skips the error that it wraps.
+            Some(wrapper) => Some(wrapper.get_ref()?),
+            None => cause.source(),
+        }
     })
 }
 
@@ -50,7 +55,10 @@ pub(super) fn of_tls(cause: &Tls) -> Error {
     let fix = match cause {
         Tls::InvalidCertificate(flaw) => cure(flaw),
         Tls::AlertReceived(
-            Alert::CertificateRequired | Alert::BadCertificate | Alert::UnknownCA | Alert::CertificateExpired,
+            Alert::CertificateRequired
+            | Alert::BadCertificate
+            | Alert::UnknownCA
+            | Alert::CertificateExpired,
         ) => {
             "the server wants a client certificate that it trusts: check the certificate, its dates and its chain"
         }
@@ -62,7 +70,10 @@ pub(super) fn of_tls(cause: &Tls) -> Error {
 
 fn cure(flaw: &Flaw) -> &'static str {
     match flaw {
-        Flaw::Expired | Flaw::ExpiredContext { .. } | Flaw::NotValidYet | Flaw::NotValidYetContext { .. } => {
+        Flaw::Expired
+        | Flaw::ExpiredContext { .. }
+        | Flaw::NotValidYet
+        | Flaw::NotValidYetContext { .. } => {
             "check this machine's clock; if it is right, the server's certificate needs renewing"
         }
         Flaw::NotValidForNameContext { presented, .. } if presented.is_empty() => {

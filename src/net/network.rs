@@ -59,7 +59,9 @@ struct OnProbation<'a> {
 impl Drop for OnProbation<'_> {
     fn drop(&mut self) {
         if let Some(failed) = self.pool {
-            self.network.pools().retain(|(pool, _)| !Arc::ptr_eq(pool, failed));
+            self.network
+                .pools()
+                .retain(|(pool, _)| !Arc::ptr_eq(pool, failed));
         }
     }
 }
@@ -75,8 +77,17 @@ impl Network {
 
     fn route(&self, request: &Request<Bytes>) -> Result<Route> {
         let routing: Routing = request.extensions().get().cloned().unwrap_or_default();
-        let proxy = self.proxies.choose(request.uri()).filter(|_| !routing.is_direct).cloned();
-        Route::new(request.uri(), proxy, routing, request.extensions().get().cloned())
+        let proxy = self
+            .proxies
+            .choose(request.uri())
+            .filter(|_| !routing.is_direct)
+            .cloned();
+        Route::new(
+            request.uri(),
+            proxy,
+            routing,
+            request.extensions().get().cloned(),
+        )
     }
 
     /// The pool for `route`, and whether it is new.
@@ -84,7 +95,10 @@ impl Network {
         let mut pools = self.pools();
         // This also lets go of a rotated certificate's key.
         pools.retain(|(_, used_at)| used_at.elapsed() < IDLE_TIMEOUT);
-        if let Some((pool, used_at)) = pools.iter_mut().find(|(pool, _)| *pool.connector.route() == route) {
+        if let Some((pool, used_at)) = pools
+            .iter_mut()
+            .find(|(pool, _)| *pool.connector.route() == route)
+        {
             *used_at = Instant::now();
             return (pool.clone(), false);
         }
@@ -105,8 +119,14 @@ impl Network {
 
     async fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>> {
         let (pool, _) = self.pool(self.route(&request)?);
-        let mut probation = OnProbation { network: self, pool: Some(&pool) };
-        let reply = pool.send(request).await.map_err(|error| pool.connector.route().with_way(error))?;
+        let mut probation = OnProbation {
+            network: self,
+            pool: Some(&pool),
+        };
+        let reply = pool
+            .send(request)
+            .await
+            .map_err(|error| pool.connector.route().with_way(error))?;
         probation.pool = None;
         Ok(reply)
     }
@@ -115,15 +135,21 @@ impl Network {
 impl Pool {
     async fn send(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>> {
         let headers = request.headers_mut();
-        headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
-        headers.entry(header::ACCEPT).or_insert(HeaderValue::from_static("*/*"));
+        headers
+            .entry(header::USER_AGENT)
+            .or_insert(HeaderValue::from_static(USER_AGENT));
+        headers
+            .entry(header::ACCEPT)
+            .or_insert(HeaderValue::from_static("*/*"));
         let relay = self.connector.route().relay()?;
         if let Some(login) = relay.as_ref().and_then(|proxy| proxy.basic_login()) {
             headers.insert(header::PROXY_AUTHORIZATION, login);
         }
         let reply = self.client.request(request.map(Full::new)).await;
         let (head, body) = reply.map_err(|cause| failure::broken(&cause))?.into_parts();
-        if let Some(proxy) = relay.filter(|_| head.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED) {
+        if let Some(proxy) =
+            relay.filter(|_| head.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED)
+        {
             return Err(tunnel::login_wanted(&proxy, &head.headers));
         }
         Ok(Response::from_parts(head, read_bounded(body).await?))
@@ -137,7 +163,10 @@ async fn read_bounded(mut body: Incoming) -> Result<Bytes> {
     }
     let mut whole = Zeroizing::new(Vec::with_capacity(announced));
     while let Some(frame) = body.frame().await {
-        let chunk = frame.map_err(|cause| failure::broken(&cause))?.into_data().unwrap_or_default();
+        let chunk = frame
+            .map_err(|cause| failure::broken(&cause))?
+            .into_data()
+            .unwrap_or_default();
         if whole.len() + chunk.len() > SIZE_LIMIT {
             return Err(too_large().context("the reply"));
         }
@@ -147,7 +176,10 @@ async fn read_bounded(mut body: Incoming) -> Result<Bytes> {
 }
 
 impl DynTransport for Network {
-    fn send_boxed(&self, request: Request<Bytes>) -> BoxFuture<'_, Result<Response<Bytes>, BoxError>> {
+    fn send_boxed(
+        &self,
+        request: Request<Bytes>,
+    ) -> BoxFuture<'_, Result<Response<Bytes>, BoxError>> {
         Box::pin(async { Ok(self.send(request).await?) })
     }
 
@@ -165,6 +197,8 @@ impl DynTransport for Network {
         let (pool, _) = self.pool(route);
         let route = pool.connector.route();
         let unanswered = || route.with_way(failure::silence(limit).with_fix(route.how_to_reach()));
-        pool.connector.stalled_read(limit).unwrap_or_else(unanswered)
+        pool.connector
+            .stalled_read(limit)
+            .unwrap_or_else(unanswered)
     }
 }

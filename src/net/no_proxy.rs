@@ -31,9 +31,9 @@ impl NoProxy {
 
     pub(super) fn lists(&self, destination: &Destination) -> bool {
         let host = destination.host.trim_end_matches('.');
-        self.0
-            .iter()
-            .any(|entry| entry.port.is_none_or(|port| port == destination.port) && entry.hosts.include(host))
+        self.0.iter().any(|entry| {
+            entry.port.is_none_or(|port| port == destination.port) && entry.hosts.include(host)
+        })
     }
 }
 
@@ -46,7 +46,10 @@ impl Entry {
             }
             _ => (text, None),
         };
-        Some(Self { hosts: Hosts::parse(hosts.trim_matches(['[', ']']))?, port })
+        Some(Self {
+            hosts: Hosts::parse(hosts.trim_matches(['[', ']']))?,
+            port,
+        })
     }
 }
 
@@ -55,7 +58,10 @@ impl Hosts {
         if text == "*" {
             return Some(Self::All);
         }
-        if let Ok(network) = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)) {
+        if let Ok(network) = text
+            .parse()
+            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
+        {
             return Some(Self::Network(network));
         }
         let domain = |name: &str| Some(url::Host::parse(name.trim_matches('.')).ok()?.to_string());
@@ -66,7 +72,10 @@ impl Hosts {
     }
 
     fn include(&self, host: &str) -> bool {
-        let is_under = |domain: &str| host.strip_suffix(domain).is_some_and(|start| start.ends_with('.'));
+        let is_under = |domain: &str| {
+            host.strip_suffix(domain)
+                .is_some_and(|start| start.ends_with('.'))
+        };
         match (self, host.parse::<IpAddr>()) {
             (Self::All, _) => true,
             (Self::Network(network), Ok(ip)) => network.contains(&ip),
@@ -90,10 +99,26 @@ mod tests {
                 "notcorp.example corp.example.com",
             ),
             (".Corp.example.", "corp.example a.corp.example", "example"),
-            ("*.corp.example", "a.corp.example", "corp.example acorp.example"),
-            ("a.example:8443", "a.example:8443 b.a.example:8443", "a.example"),
-            ("*.example:443, b.test", "a.example b.test", "a.example:8443"),
-            ("10.0.0.0/8 192.0.2.1:8443", "10.1.2.3 192.0.2.1:8443", "11.0.0.1 192.0.2.1"),
+            (
+                "*.corp.example",
+                "a.corp.example",
+                "corp.example acorp.example",
+            ),
+            (
+                "a.example:8443",
+                "a.example:8443 b.a.example:8443",
+                "a.example",
+            ),
+            (
+                "*.example:443, b.test",
+                "a.example b.test",
+                "a.example:8443",
+            ),
+            (
+                "10.0.0.0/8 192.0.2.1:8443",
+                "10.1.2.3 192.0.2.1:8443",
+                "11.0.0.1 192.0.2.1",
+            ),
             (
                 "2001:db8::1,[2001:db8::2]:8443,fd00::/8",
                 "[2001:db8::1] [2001:db8::2]:8443 [fd00::9]",
@@ -106,8 +131,12 @@ mod tests {
                 NoProxy::parse(list)
                     .lists(&Destination::of(&format!("https://{host}/").parse().unwrap()).unwrap())
             };
-            listed.split_whitespace().for_each(|host| assert!(lists(host), "{list}: {host}"));
-            unlisted.split_whitespace().for_each(|host| assert!(!lists(host), "{list}: {host}"));
+            listed
+                .split_whitespace()
+                .for_each(|host| assert!(lists(host), "{list}: {host}"));
+            unlisted
+                .split_whitespace()
+                .for_each(|host| assert!(!lists(host), "{list}: {host}"));
         }
     }
 }

@@ -40,19 +40,25 @@ pub(crate) struct Operation {
 
 impl Operation {
     pub(crate) fn start(host: &Arc<Host>) -> Self {
-        Self { host: host.clone(), deadline: Instant::now() + host.timeout }
+        Self {
+            host: host.clone(),
+            deadline: Instant::now() + host.timeout,
+        }
     }
 
     /// Gives the last reply, whatever its status, or why none came.
     pub(crate) async fn send(&self, request: &HttpRequest) -> Result<HttpResponse> {
-        let span = tracing::debug_span!("http", method = %request.method, url = %shown(&request.url));
+        let span =
+            tracing::debug_span!("http", method = %request.method, url = %shown(&request.url));
         let attempts = async {
             let mut attempt = 0;
             loop {
                 attempt += 1;
                 let outcome = self.attempt(request).await;
                 match &outcome {
-                    Ok(response) => tracing::debug!(attempt, status = response.status().as_u16(), "answered"),
+                    Ok(response) => {
+                        tracing::debug!(attempt, status = response.status().as_u16(), "answered")
+                    }
                     Err(error) => tracing::debug!(attempt, cause = error.message(), "failed"),
                 }
                 let wait = request.retry.wait(attempt, &outcome);
@@ -74,7 +80,9 @@ impl Operation {
 
     /// `None` if there is no such file.
     pub(crate) async fn read_file(&self, path: &Path) -> Result<Option<Content>> {
-        let content = self.wait_for_thread(Duration::MAX, file::read_if_exists(path)).await;
+        let content = self
+            .wait_for_thread(Duration::MAX, file::read_if_exists(path))
+            .await;
         content.unwrap_or_else(|| Err(file::stalled(path, self.host.timeout)))
     }
 
@@ -85,22 +93,29 @@ impl Operation {
         work: impl Future<Output = T>,
     ) -> Option<T> {
         let _in_real_time = self.host.time.hold_if_paused();
-        let end = Instant::now().checked_add(limit).map_or(self.deadline, |end| end.min(self.deadline));
+        let end = Instant::now()
+            .checked_add(limit)
+            .map_or(self.deadline, |end| end.min(self.deadline));
         tokio::time::timeout_at(end, work).await.ok()
     }
 
     /// Waits before another attempt, unless none is wanted or the deadline leaves no room for it.
     pub(crate) async fn pause(&self, wait: Option<Duration>) -> bool {
-        let Some(wait) = wait.filter(|&wait| wait < self.time_left()) else { return false };
+        let Some(wait) = wait.filter(|&wait| wait < self.time_left()) else {
+            return false;
+        };
         tracing::debug!(?wait, "retrying");
         tokio::time::sleep(wait).await;
         true
     }
 
     pub(crate) fn out_of_time(&self) -> Error {
-        Error::new(format_args!("no result within the deadline of {}", roughly(self.host.timeout)))
-            .with_persistence(Persistence::Retried)
-            .with_fix("if it only needs longer, raise --timeout (`Builder::timeout`)")
+        Error::new(format_args!(
+            "no result within the deadline of {}",
+            roughly(self.host.timeout)
+        ))
+        .with_persistence(Persistence::Retried)
+        .with_fix("if it only needs longer, raise --timeout (`Builder::timeout`)")
     }
 
     pub(crate) fn time_left(&self) -> Duration {
@@ -108,15 +123,19 @@ impl Operation {
     }
 
     async fn attempt(&self, request: &HttpRequest) -> Result<HttpResponse> {
-        let limit =
-            self.host.attempt_timeout.min(request.timeout.unwrap_or(Duration::MAX)).min(self.time_left());
+        let limit = self
+            .host
+            .attempt_timeout
+            .min(request.timeout.unwrap_or(Duration::MAX))
+            .min(self.time_left());
         let (transport, sent_at) = (&self.host.transport, self.host.time.now());
         let mut sending = transport.send_boxed(request.to_http()?);
         // By reference, so that the transport can still see what it is waiting for.
         let failure = match tokio::time::timeout(limit, &mut sending).await {
             Ok(Ok(reply)) if reply.body().len() > SIZE_LIMIT => too_large().context("the reply"),
             Ok(Ok(reply)) if ends_too_soon(&reply) => {
-                Error::new("the reply ends in the middle of its JSON").with_persistence(Persistence::Retried)
+                Error::new("the reply ends in the middle of its JSON")
+                    .with_persistence(Persistence::Retried)
             }
             Ok(Ok(reply)) => return Ok(request.response(reply, sent_at, self.host.time.now())),
             Ok(Err(cause)) if cause.is::<Error>() => Error::adopt(cause),

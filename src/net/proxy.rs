@@ -44,16 +44,23 @@ pub(super) enum Protocol {
 impl Proxies {
     pub(crate) fn new(environment: &Environment) -> Self {
         let first = |names: &[&'static str]| {
-            names
-                .iter()
-                .find_map(|&variable| Some(Proxy { variable, value: environment.get(variable)?.into() }))
+            names.iter().find_map(|&variable| {
+                Some(Proxy {
+                    variable,
+                    value: environment.get(variable)?.into(),
+                })
+            })
         };
-        let exempt = environment.get("NO_PROXY").or_else(|| environment.get("no_proxy")).unwrap_or_default();
+        let exempt = environment
+            .get("NO_PROXY")
+            .or_else(|| environment.get("no_proxy"))
+            .unwrap_or_default();
         // Under CGI, a request's `Proxy` header arrives as HTTP_PROXY.
         let in_cgi = environment.get("REQUEST_METHOD").is_some();
         Self {
             https: first(&["HTTPS_PROXY", "https_proxy", "ALL_PROXY", "all_proxy"]),
-            http: first(&["HTTP_PROXY", "http_proxy", "ALL_PROXY", "all_proxy"]).filter(|_| !in_cgi),
+            http: first(&["HTTP_PROXY", "http_proxy", "ALL_PROXY", "all_proxy"])
+                .filter(|_| !in_cgi),
             exempt: NoProxy::parse(&exempt),
         }
     }
@@ -62,23 +69,38 @@ impl Proxies {
         if self.exempt.lists(&Destination::of(target).ok()?) {
             return None;
         }
-        if target.scheme_str() == Some("https") { &self.https } else { &self.http }.as_ref()
+        if target.scheme_str() == Some("https") {
+            &self.https
+        } else {
+            &self.http
+        }
+        .as_ref()
     }
 }
 
 impl Proxy {
     pub(super) fn address(&self) -> Result<ProxyAddress> {
         ProxyAddress::parse(self.value.expose().trim()).ok_or_else(|| {
-            Error::new(format_args!("{} is not the URL of an HTTP or SOCKS5 proxy", self.variable))
-                .with_fix("write it as http://HOST:PORT, or with https, socks5 or socks5h in place of http")
+            Error::new(format_args!(
+                "{} is not the URL of an HTTP or SOCKS5 proxy",
+                self.variable
+            ))
+            .with_fix(
+                "write it as http://HOST:PORT, or with https, socks5 or socks5h in place of http",
+            )
         })
     }
 
     /// Names the proxy without its password.
     pub(crate) fn describe(&self) -> String {
-        let address =
-            self.address().map(|address| format!("{}://{}", address.protocol.scheme(), address.destination));
-        format!("{} (from {})", address.as_deref().unwrap_or("an invalid address"), self.variable)
+        let address = self
+            .address()
+            .map(|address| format!("{}://{}", address.protocol.scheme(), address.destination));
+        format!(
+            "{} (from {})",
+            address.as_deref().unwrap_or("an invalid address"),
+            self.variable
+        )
     }
 }
 
@@ -92,17 +114,32 @@ impl PartialEq for Proxy {
 impl ProxyAddress {
     fn parse(text: &str) -> Option<Self> {
         const SOCKS_PORT: u16 = 1080;
-        let url = if text.contains("://") { Url::parse(text) } else { Url::parse(&format!("http://{text}")) };
+        let url = if text.contains("://") {
+            Url::parse(text)
+        } else {
+            Url::parse(&format!("http://{text}"))
+        };
         // An `@` past the host means that a `/`, `?` or `#` in the password has cut it short, and
         // what we took for the host is a piece of the login.
-        let url = url.ok().filter(|url| !url[url::Position::BeforePath..].contains('@'))?;
+        let url = url
+            .ok()
+            .filter(|url| !url[url::Position::BeforePath..].contains('@'))?;
         let decoded = |part: &str| percent_decode_str(part).decode_utf8_lossy().into_owned();
         let has_login = !url.username().is_empty() || url.password().is_some();
         Some(Self {
-            protocol: Protocol::ALL.into_iter().find(|protocol| protocol.scheme() == url.scheme())?,
-            destination: Destination::new(url.host_str()?, url.port_or_known_default().unwrap_or(SOCKS_PORT)),
-            login: has_login
-                .then(|| (decoded(url.username()), decoded(url.password().unwrap_or_default()).into())),
+            protocol: Protocol::ALL
+                .into_iter()
+                .find(|protocol| protocol.scheme() == url.scheme())?,
+            destination: Destination::new(
+                url.host_str()?,
+                url.port_or_known_default().unwrap_or(SOCKS_PORT),
+            ),
+            login: has_login.then(|| {
+                (
+                    decoded(url.username()),
+                    decoded(url.password().unwrap_or_default()).into(),
+                )
+            }),
         })
     }
 
@@ -135,9 +172,14 @@ mod tests {
 
     #[test]
     fn a_password_with_a_bare_slash_is_not_taken_for_an_address() {
-        let proxies =
-            Proxies::new(&Environment::from_iter([("HTTPS_PROXY", "http://user:4711/x@proxy.example")]));
-        assert_eq!(proxies.https.unwrap().describe(), "an invalid address (from HTTPS_PROXY)");
+        let proxies = Proxies::new(&Environment::from_iter([(
+            "HTTPS_PROXY",
+            "http://user:4711/x@proxy.example",
+        )]));
+        assert_eq!(
+            proxies.https.unwrap().describe(),
+            "an invalid address (from HTTPS_PROXY)"
+        );
     }
 
     #[test]
@@ -148,8 +190,15 @@ mod tests {
             ("NO_PROXY", ".corp.example, 10.0.0.0/8"),
         ]));
         let choice = |url: &str| proxies.choose(&url.parse().unwrap()).map(Proxy::describe);
-        assert_eq!(choice("https://idp.example/").unwrap(), "http://proxy.example:3128 (from https_proxy)");
-        for direct in ["https://idp.corp.example/", "https://10.1.2.3/", "http://idp.example/"] {
+        assert_eq!(
+            choice("https://idp.example/").unwrap(),
+            "http://proxy.example:3128 (from https_proxy)"
+        );
+        for direct in [
+            "https://idp.corp.example/",
+            "https://10.1.2.3/",
+            "http://idp.example/",
+        ] {
             assert_eq!(choice(direct), None, "{direct}");
         }
     }

@@ -55,7 +55,10 @@ impl HttpRequest {
     pub(crate) fn to(method: Method, url: Url) -> Self {
         Self {
             method,
-            routing: Routing { is_direct: is_local(&url), trust_file: None },
+            routing: Routing {
+                is_direct: is_local(&url),
+                trust_file: None,
+            },
             url,
             secrets: Vec::new(),
             retry: Policy::default(),
@@ -78,8 +81,17 @@ impl HttpRequest {
 
     /// Sets a query parameter, in place of any of that name.
     pub fn query(mut self, name: &str, value: &str) -> Self {
-        let others: Vec<_> = self.url.query_pairs().into_owned().filter(|(other, _)| other != name).collect();
-        self.url.query_pairs_mut().clear().extend_pairs(others).append_pair(name, value);
+        let others: Vec<_> = self
+            .url
+            .query_pairs()
+            .into_owned()
+            .filter(|(other, _)| other != name)
+            .collect();
+        self.url
+            .query_pairs_mut()
+            .clear()
+            .extend_pairs(others)
+            .append_pair(name, value);
         self
     }
 
@@ -95,18 +107,26 @@ impl HttpRequest {
 
     /// Sets `Authorization: Bearer`.
     pub fn bearer(self, token: &Secret) -> Result<Self> {
-        self.conceal(token).set_header("authorization", &["Bearer ", token.expose()].concat().into())
+        self.conceal(token).set_header(
+            "authorization",
+            &["Bearer ", token.expose()].concat().into(),
+        )
     }
 
     /// Authenticates an OAuth 2.0 client with HTTP Basic, both parts form-encoded (RFC 6749, 2.3.1).
     pub fn client_basic(self, client_id: &str, secret: &Secret) -> Result<Self> {
         let pair = Secret::from(
-            [form_encoded(client_id).expose(), form_encoded(secret.expose()).expose()].join(":"),
+            [
+                form_encoded(client_id).expose(),
+                form_encoded(secret.expose()).expose(),
+            ]
+            .join(":"),
         );
         let encoded = Secret::from(BASE64_STANDARD.encode(pair.expose()));
-        self.conceal(secret)
-            .conceal(&encoded)
-            .set_header("authorization", &["Basic ", encoded.expose()].concat().into())
+        self.conceal(secret).conceal(&encoded).set_header(
+            "authorization",
+            &["Basic ", encoded.expose()].concat().into(),
+        )
     }
 
     /// Sets the body. [`conceal`](Self::conceal) any secret in it.
@@ -117,10 +137,18 @@ impl HttpRequest {
 
     /// Sets a form as the body, from its plain fields and its secret ones.
     pub fn form(self, fields: &[(&str, &str)], secrets: &[(&str, &Secret)]) -> Result<Self> {
-        let pairs = fields.iter().copied().chain(secrets.iter().map(|(name, value)| (*name, value.expose())));
+        let pairs = fields
+            .iter()
+            .copied()
+            .chain(secrets.iter().map(|(name, value)| (*name, value.expose())));
         // Room for the worst case, since growing would leave copies behind that nobody zeroes.
-        let room = pairs.clone().map(|(name, value)| 3 * (name.len() + value.len()) + 2).sum();
-        let body = form_urlencoded::Serializer::new(String::with_capacity(room)).extend_pairs(pairs).finish();
+        let room = pairs
+            .clone()
+            .map(|(name, value)| 3 * (name.len() + value.len()) + 2)
+            .sum();
+        let body = form_urlencoded::Serializer::new(String::with_capacity(room))
+            .extend_pairs(pairs)
+            .finish();
         secrets
             .iter()
             .fold(self, |request, (_, secret)| request.conceal(secret))
@@ -138,7 +166,10 @@ impl HttpRequest {
         if self.url.scheme() == "https" || is_loopback(&self.url) {
             return Ok(self);
         }
-        let error = Error::new(format_args!("{} would receive a secret unencrypted", shown(&self.url)));
+        let error = Error::new(format_args!(
+            "{} would receive a secret unencrypted",
+            shown(&self.url)
+        ));
         Err(error.with_fix("use its https:// address"))
     }
 
@@ -185,7 +216,14 @@ impl HttpRequest {
         received_at: Moment,
     ) -> HttpResponse {
         let (url, secrets) = (self.url.clone(), self.secrets.clone());
-        let mut response = HttpResponse { url, secrets, reply, sent_at, received_at, is_passing: false };
+        let mut response = HttpResponse {
+            url,
+            secrets,
+            reply,
+            sent_at,
+            received_at,
+            is_passing: false,
+        };
         response.is_passing =
             !response.status().is_success() && self.retry.wait_after(&response, 1).is_some();
         response
@@ -202,7 +240,9 @@ impl HttpRequest {
         *request.headers_mut() = self.headers.clone();
         if self.body.is_empty() && self.method != Method::GET {
             // Without it some servers answer 411.
-            request.headers_mut().insert(header::CONTENT_LENGTH, 0.into());
+            request
+                .headers_mut()
+                .insert(header::CONTENT_LENGTH, 0.into());
         }
         request.extensions_mut().insert(self.routing.clone());
         if let Some(certificate) = &self.certificate {
@@ -221,7 +261,9 @@ impl HttpRequest {
             ))
         })?;
         if self.headers.len() >= MOST_HEADERS {
-            return Err(Error::new(format_args!("a request is limited to {MOST_HEADERS} headers")));
+            return Err(Error::new(format_args!(
+                "a request is limited to {MOST_HEADERS} headers"
+            )));
         }
         value.set_sensitive(true);
         self.headers.insert(key, value);

@@ -65,11 +65,13 @@ impl HttpResponse {
         };
         let mut error = self.refusal(code.as_deref(), reason.as_deref());
         if self.status() == StatusCode::FORBIDDEN && is_web_page(text.expose()) {
-            error = error.with_evidence("the reply is a web page, so a gateway or a proxy may have sent it");
+            error = error
+                .with_evidence("the reply is a web page, so a gateway or a proxy may have sent it");
         }
         if self.status().is_redirection() {
-            error = error
-                .with_evidence("redirects are never followed, as they could carry a token to another host");
+            error = error.with_evidence(
+                "redirects are never followed, as they could carry a token to another host",
+            );
             error = error.with_fix("if the service has moved, configure its new address; if it sends callers to sign in, check the credentials");
         }
         Err(error)
@@ -79,8 +81,14 @@ impl HttpResponse {
     /// secrets are cut from `code` and `reason`.
     pub fn refusal(&self, code: Option<&str>, reason: Option<&str>) -> Error {
         let secrets = self.spellings_of_secrets();
-        let clean =
-            |text: &str| printable(&scrub(text, &secrets).split_whitespace().collect::<Vec<_>>().join(" "));
+        let clean = |text: &str| {
+            printable(
+                &scrub(text, &secrets)
+                    .split_whitespace()
+                    .collect::<Vec<_>>()
+                    .join(" "),
+            )
+        };
         let refusal = Refusal {
             status: self.status(),
             code: code.map(clean),
@@ -102,12 +110,17 @@ impl HttpResponse {
 
     /// Reads the JSON object of a successful reply with `read`, naming the server in any error.
     pub fn json<T>(&self, read: impl FnOnce(&JsonObject) -> Result<T>) -> Result<T> {
-        self.success()?.read(|text| read(&JsonObject::parse(text.expose())?))
+        self.success()?
+            .read(|text| read(&JsonObject::parse(text.expose())?))
     }
 
     /// What is needed to put this reply's expiry on our clocks.
     pub(crate) fn timing(&self) -> Timing {
-        Timing { sent_at: self.sent_at, received_at: self.received_at, server_time: self.server_time() }
+        Timing {
+            sent_at: self.sent_at,
+            received_at: self.received_at,
+            server_time: self.server_time(),
+        }
     }
 
     pub(super) fn retry_after(&self) -> Option<Duration> {
@@ -128,8 +141,12 @@ impl HttpResponse {
         let (ours, theirs) = (self.received_at.wall(), self.server_time());
         let skew = remaining(theirs, ours).max(remaining(ours, theirs));
         let side = if ours > theirs { "ahead of" } else { "behind" };
-        (skew > NOTEWORTHY_SKEW)
-            .then(|| format!("this machine's clock is {} s {side} the server's", skew.as_secs()))
+        (skew > NOTEWORTHY_SKEW).then(|| {
+            format!(
+                "this machine's clock is {} s {side} the server's",
+                skew.as_secs()
+            )
+        })
     }
 
     fn header(&self, name: &str) -> Option<&str> {
@@ -139,35 +156,63 @@ impl HttpResponse {
     /// The server's clock where it measurably differs from ours, else ours.
     fn server_time(&self) -> SystemTime {
         let ours = self.received_at.wall();
-        let differs =
-            |theirs: &SystemTime| remaining(ours, *theirs).max(remaining(*theirs, ours)) > MEASURABLE_SKEW;
-        self.header("date").and_then(parse_http_date).filter(differs).unwrap_or(ours)
+        let differs = |theirs: &SystemTime| {
+            remaining(ours, *theirs).max(remaining(*theirs, ours)) > MEASURABLE_SKEW
+        };
+        self.header("date")
+            .and_then(parse_http_date)
+            .filter(differs)
+            .unwrap_or(ours)
     }
 
     /// A server may echo a secret as it arrived or as it decoded it. Query values count too, once
     /// they are long enough to be keys.
     fn spellings_of_secrets(&self) -> Vec<Secret> {
-        let keys = self.url.query_pairs().filter(|(_, value)| value.len() >= 16 && !value.contains("//"));
+        let keys = self
+            .url
+            .query_pairs()
+            .filter(|(_, value)| value.len() >= 16 && !value.contains("//"));
         let keys: Vec<Secret> = keys.map(|(_, value)| value.into_owned().into()).collect();
         let spellings = |secret: &Secret| {
-            let decoded =
-                percent_encoding::percent_decode_str(secret.expose()).decode_utf8_lossy().into_owned();
-            [secret.clone(), form_encoded(secret.expose()), decoded.into()]
+            let decoded = percent_encoding::percent_decode_str(secret.expose())
+                .decode_utf8_lossy()
+                .into_owned();
+            [
+                secret.clone(),
+                form_encoded(secret.expose()),
+                decoded.into(),
+            ]
         };
-        self.secrets.iter().chain(&keys).flat_map(spellings).collect()
+        self.secrets
+            .iter()
+            .chain(&keys)
+            .flat_map(spellings)
+            .collect()
     }
 }
 
 fn is_web_page(text: &str) -> bool {
-    let start = text.trim_start().chars().take(16).collect::<String>().to_ascii_lowercase();
+    let start = text
+        .trim_start()
+        .chars()
+        .take(16)
+        .collect::<String>()
+        .to_ascii_lowercase();
     start.starts_with("<html") || start.starts_with("<!doctype html")
 }
 
 /// The code and the description, in OAuth's shape, that of Google's APIs, or that of Azure and AWS.
 fn stated_reason(body: &JsonObject) -> (Option<String>, Option<String>) {
-    let body = body.object("error").ok().flatten().unwrap_or_else(|| body.clone());
+    let body = body
+        .object("error")
+        .ok()
+        .flatten()
+        .unwrap_or_else(|| body.clone());
     let first = |names: &[&str]| names.iter().find_map(|name| body.text(name).ok().flatten());
-    (first(&["error", "status", "code", "Code"]), first(&["error_description", "message", "Message"]))
+    (
+        first(&["error", "status", "code", "Code"]),
+        first(&["error_description", "message", "Message"]),
+    )
 }
 
 /// Tokens are judged by the issuer's clock, so an expiry becomes a lifetime before we count it.
@@ -187,12 +232,18 @@ impl Timing {
     }
 
     pub(crate) fn expires_at(self, expiry: SystemTime) -> Moment {
-        self.received_at.plus(remaining(self.server_time, expiry).min(Self::LONGEST_LIFE))
+        self.received_at
+            .plus(remaining(self.server_time, expiry).min(Self::LONGEST_LIFE))
     }
 }
 
 impl fmt::Debug for HttpResponse {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "HttpResponse({} from {})", self.status(), shown(&self.url))
+        write!(
+            f,
+            "HttpResponse({} from {})",
+            self.status(),
+            shown(&self.url)
+        )
     }
 }

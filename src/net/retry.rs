@@ -29,7 +29,10 @@ pub(super) struct Policy {
 
 impl Default for Policy {
     fn default() -> Self {
-        Self { max_unanswered: MAX_ATTEMPTS, rule: |_, _| Retry::Standard }
+        Self {
+            max_unanswered: MAX_ATTEMPTS,
+            rule: |_, _| Retry::Standard,
+        }
     }
 }
 
@@ -47,14 +50,21 @@ impl Policy {
     pub(super) fn wait_after(&self, response: &HttpResponse, attempts: u32) -> Option<Duration> {
         let status = response.status();
         let is_transient = status.is_server_error()
-            || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
+            || matches!(
+                status,
+                StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS
+            );
         let wait = match (self.rule)(response, attempts) {
             Retry::Standard if is_transient => backoff(attempts)?,
             Retry::After(wait) => wait,
             Retry::Standard | Retry::No => return None,
         };
         // Jitter goes on top, or a throttled fleet would come back all at once.
-        Some(response.retry_after().map_or(wait, |asked| asked.saturating_add(wait / 4).max(wait)))
+        Some(
+            response
+                .retry_after()
+                .map_or(wait, |asked| asked.saturating_add(wait / 4).max(wait)),
+        )
     }
 }
 

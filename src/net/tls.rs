@@ -45,18 +45,27 @@ pub(super) async fn secure(
         .dangerous()
         .with_custom_certificate_verifier(verifier);
     let mut config = match certificate {
-        Some(ours) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(ours.0.clone()))),
+        Some(ours) => {
+            builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(ours.0.clone())))
+        }
         None => builder.with_no_client_auth(),
     };
     // A resumed session would not be judged by today's roots.
     config.resumption = Resumption::disabled();
     let name = ServerName::try_from(server.host.clone()).map_err(Error::new)?;
-    match TlsConnector::from(Arc::new(config)).connect(name, stream).await {
+    match TlsConnector::from(Arc::new(config))
+        .connect(name, stream)
+        .await
+    {
         Ok(secured) => Ok(Box::new(secured)),
         Err(cause) => Err(match failure::tls_among(&cause) {
-            Some(tls @ rustls::Error::InvalidCertificate(_)) => Unsecured::Untrusted(failure::of_tls(tls)),
+            Some(tls @ rustls::Error::InvalidCertificate(_)) => {
+                Unsecured::Untrusted(failure::of_tls(tls))
+            }
             Some(tls) => failure::of_tls(tls).into(),
-            None => failure::passing("the connection broke during the TLS handshake", &cause).into(),
+            None => {
+                failure::passing("the connection broke during the TLS handshake", &cause).into()
+            }
         }),
     }
 }

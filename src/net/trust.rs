@@ -57,7 +57,9 @@ impl Trust {
     pub(super) fn new(environment: &Environment, given: &[Vec<u8>]) -> Result<Self> {
         let given: Result<Vec<_>> = given.iter().map(|bytes| roots_in(bytes)).collect();
         Ok(Self {
-            given: given.map_err(|error| error.context("root certificates"))?.concat(),
+            given: given
+                .map_err(|error| error.context("root certificates"))?
+                .concat(),
             files: environment
                 .path("SSL_CERT_FILE")
                 .map(|path| ("SSL_CERT_FILE", path))
@@ -79,35 +81,61 @@ impl Trust {
 
     pub(super) async fn verifier(&self) -> Result<Arc<Verifier>> {
         let mut loaded = self.loaded.lock().await;
-        if let Some(loaded) = loaded.as_ref().filter(|loaded| loaded.at.elapsed() < READ_AGAIN_AFTER) {
+        if let Some(loaded) = loaded
+            .as_ref()
+            .filter(|loaded| loaded.at.elapsed() < READ_AGAIN_AFTER)
+        {
             return Ok(loaded.verifier.clone());
         }
         let (at, verifier) = (Instant::now(), Arc::new(self.load().await?));
-        *loaded = Some(Loaded { verifier: verifier.clone(), at });
+        *loaded = Some(Loaded {
+            verifier: verifier.clone(),
+            at,
+        });
         Ok(verifier)
     }
 
     /// Whether reading the roots again could change a verdict on a connection begun at `moment`.
     pub(super) async fn forget_if_read_before(&self, moment: Instant) -> bool {
-        self.loaded.lock().await.take_if(|loaded| loaded.at < moment).is_some()
+        self.loaded
+            .lock()
+            .await
+            .take_if(|loaded| loaded.at < moment)
+            .is_some()
     }
 
     pub(super) fn stalled_read(&self, limit: Duration) -> Option<Error> {
         self.loaded.try_lock().err()?;
-        let places: Vec<_> = self.files.iter().map(|(_, path)| path).chain(&self.folders).collect();
+        let places: Vec<_> = self
+            .files
+            .iter()
+            .map(|(_, path)| path)
+            .chain(&self.folders)
+            .collect();
         let places: Vec<_> = places.iter().map(|path| path.to_string_lossy()).collect();
-        let what = if places.is_empty() { SYSTEM_ROOTS.to_owned() } else { places.join(" or ") };
+        let what = if places.is_empty() {
+            SYSTEM_ROOTS.to_owned()
+        } else {
+            places.join(" or ")
+        };
         Some(file::stalled(what.as_ref(), limit))
     }
 
     async fn load(&self) -> Result<Verifier> {
         let mut roots = self.given.clone();
         for (name, path) in &self.files {
-            let content = file::read(path).await.map_err(|error| error.context(name))?;
-            roots.extend(roots_in(&content).map_err(|error| error.context(path.display()).context(name))?);
+            let content = file::read(path)
+                .await
+                .map_err(|error| error.context(name))?;
+            roots.extend(
+                roots_in(&content).map_err(|error| error.context(path.display()).context(name))?,
+            );
         }
         let folders = self.folders.clone();
-        offload::run(SYSTEM_ROOTS, move || with_system_roots(roots, folders.as_deref())).await?
+        offload::run(SYSTEM_ROOTS, move || {
+            with_system_roots(roots, folders.as_deref())
+        })
+        .await?
     }
 }
 
@@ -115,15 +143,22 @@ fn with_system_roots(mut trusted: Roots, folders: Option<&Path>) -> Result<Verif
     for folder in folders.into_iter().flat_map(std::env::split_paths) {
         trusted.extend(rustls_native_certs::load_certs_from_paths(None, Some(&folder)).certs);
     }
-    let bundle = BUNDLES.iter().map(Path::new).find(|path| cfg!(target_os = "linux") && path.is_file());
+    let bundle = BUNDLES
+        .iter()
+        .map(Path::new)
+        .find(|path| cfg!(target_os = "linux") && path.is_file());
     let standard: Arc<dyn ServerCertVerifier> = if bundle.is_some() {
         trusted.extend(rustls_native_certs::load_certs_from_paths(bundle, None).certs);
         let mut store = RootCertStore::empty();
         store.add_parsable_certificates(trusted.iter().map(|root| root.as_ref().into()));
-        WebPkiServerVerifier::builder_with_provider(store.into(), CRYPTO.clone()).build().map_err(no_roots)?
+        WebPkiServerVerifier::builder_with_provider(store.into(), CRYPTO.clone())
+            .build()
+            .map_err(no_roots)?
     } else {
-        let platform =
-            rustls_platform_verifier::Verifier::new_with_extra_roots(trusted.clone(), CRYPTO.clone());
+        let platform = rustls_platform_verifier::Verifier::new_with_extra_roots(
+            trusted.clone(),
+            CRYPTO.clone(),
+        );
         Arc::new(platform.map_err(no_roots)?)
     };
     Ok(Verifier { standard, trusted })

@@ -30,7 +30,9 @@ impl ServerCertVerifier for Verifier {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let verdict = self.standard.verify_server_cert(leaf, intermediates, name, ocsp, now);
+        let verdict = self
+            .standard
+            .verify_server_cert(leaf, intermediates, name, ocsp, now);
         if verdict.is_ok() || !is_ca_within_its_dates(leaf, now) {
             return verdict;
         }
@@ -47,7 +49,8 @@ impl ServerCertVerifier for Verifier {
         leaf: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.standard.verify_tls12_signature(message, leaf, signature)
+        self.standard
+            .verify_tls12_signature(message, leaf, signature)
     }
 
     fn verify_tls13_signature(
@@ -56,7 +59,8 @@ impl ServerCertVerifier for Verifier {
         leaf: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.standard.verify_tls13_signature(message, leaf, signature)
+        self.standard
+            .verify_tls13_signature(message, leaf, signature)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -67,7 +71,8 @@ impl ServerCertVerifier for Verifier {
 /// webpki judges the dates first and the CA mark second. The tests hold it to that order.
 fn is_ca_within_its_dates(leaf: &CertificateDer<'_>, now: UnixTime) -> bool {
     EndEntityCert::try_from(leaf).is_ok_and(|leaf| {
-        let verdict = leaf.verify_for_usage(&[], &[], &[], now, KeyUsage::server_auth(), None, None);
+        let verdict =
+            leaf.verify_for_usage(&[], &[], &[], now, KeyUsage::server_auth(), None, None);
         matches!(verdict, Err(webpki::Error::CaUsedAsEndEntity))
     })
 }

@@ -39,8 +39,12 @@ impl OwnedChild {
     fn start(command: Command, family: Family) -> io::Result<Self> {
         // Held from before the start, so that `end_all` cannot miss a child.
         let mut running = running();
-        let child = tokio::process::Command::from(command).kill_on_drop(true).spawn()?;
-        let id = child.id().ok_or_else(|| io::Error::other("it has no process id"))?;
+        let child = tokio::process::Command::from(command)
+            .kill_on_drop(true)
+            .spawn()?;
+        let id = child
+            .id()
+            .ok_or_else(|| io::Error::other("it has no process id"))?;
         running.insert(id, family);
         Ok(Self { child, id })
     }

@@ -33,8 +33,14 @@ pub struct ProgramOutput {
 /// Dropping the future ends the program. Its standard error is discarded, since we cannot tell
 /// what in it is secret.
 pub(crate) async fn output(mut command: Command) -> Result<ProgramOutput> {
-    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
-    let (program, runtime) = (command.get_program().to_string_lossy().into_owned(), Handle::current());
+    command
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null());
+    let (program, runtime) = (
+        command.get_program().to_string_lossy().into_owned(),
+        Handle::current(),
+    );
     // Starting a program reads it, and its folder may be on a mount that hangs.
     let start = move || {
         let _context = runtime.enter();
@@ -42,7 +48,9 @@ pub(crate) async fn output(mut command: Command) -> Result<ProgramOutput> {
     };
     let mut child = offload::run(&program, start).await?.map_err(cannot_run)?;
 
-    let stdout = child.take_stdout().ok_or_else(|| Error::new("its output cannot be read"))?;
+    let stdout = child
+        .take_stdout()
+        .ok_or_else(|| Error::new("its output cannot be read"))?;
     let mut stdout = stdout.take(SIZE_LIMIT as u64 + 1);
     let mut printed = Zeroizing::new(Vec::with_capacity(16 << 10));
     let exited = async {
@@ -58,16 +66,19 @@ pub(crate) async fn output(mut command: Command) -> Result<ProgramOutput> {
     .map_err(cannot_run)?;
     // Before waiting: a program that is past the limit may never end.
     let stdout = Secret::decode(&printed).map_err(|error| error.context("its output"))?;
-    Ok(ProgramOutput { status: child.wait().await.map_err(cannot_run)?, stdout })
+    Ok(ProgramOutput {
+        status: child.wait().await.map_err(cannot_run)?,
+        stdout,
+    })
 }
 
 fn cannot_run(cause: io::Error) -> Error {
     let error = Error::new(format_args!("it cannot be run: {cause}"));
     match cause.kind() {
         // It is being replaced, or the machine is short of processes or memory.
-        io::ErrorKind::ExecutableFileBusy | io::ErrorKind::WouldBlock | io::ErrorKind::OutOfMemory => {
-            error.with_persistence(Persistence::Transient)
-        }
+        io::ErrorKind::ExecutableFileBusy
+        | io::ErrorKind::WouldBlock
+        | io::ErrorKind::OutOfMemory => error.with_persistence(Persistence::Transient),
         _ => error,
     }
 }

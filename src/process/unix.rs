@@ -33,7 +33,9 @@ impl Family {
 
     /// The child must not have been waited for, or its id could be another's by now.
     pub(super) fn end(self, id: u32) {
-        let Some(child) = i32::try_from(id).ok().and_then(Pid::from_raw) else { return };
+        let Some(child) = i32::try_from(id).ok().and_then(Pid::from_raw) else {
+            return;
+        };
         let family = freeze_with_descendants(child);
         if matches!(self, Self::Group) {
             kill_process_group(child, Signal::KILL).ok();
@@ -50,7 +52,11 @@ fn freeze_with_descendants(root: Pid) -> Vec<Pid> {
     let mut next = 0;
     while let Some(&member) = family.get(next) {
         if kill_process(member, Signal::STOP).is_ok() {
-            family.extend(children(member).into_iter().filter(|child| seen.insert(child.as_raw_nonzero())));
+            family.extend(
+                children(member)
+                    .into_iter()
+                    .filter(|child| seen.insert(child.as_raw_nonzero())),
+            );
         }
         next += 1;
     }
@@ -61,11 +67,17 @@ fn freeze_with_descendants(root: Pid) -> Vec<Pid> {
 fn children(parent: Pid) -> Vec<Pid> {
     // A `/proc` left over from another PID namespace would name strangers.
     let is_ours = fs::read_link("/proc/self").is_ok_and(|id| id == *std::process::id().to_string());
-    let threads = fs::read_dir(format!("/proc/{}/task", parent.as_raw_nonzero())).ok().filter(|_| is_ours);
+    let threads = fs::read_dir(format!("/proc/{}/task", parent.as_raw_nonzero()))
+        .ok()
+        .filter(|_| is_ours);
     let lists = threads.into_iter().flatten().flatten();
-    let lists: String =
-        lists.filter_map(|thread| fs::read_to_string(thread.path().join("children")).ok()).collect();
-    lists.split_whitespace().filter_map(|id| Pid::from_raw(id.parse().ok()?)).collect()
+    let lists: String = lists
+        .filter_map(|thread| fs::read_to_string(thread.path().join("children")).ok())
+        .collect();
+    lists
+        .split_whitespace()
+        .filter_map(|id| Pid::from_raw(id.parse().ok()?))
+        .collect()
 }
 
 /// In a process that ignores SIGCHLD the kernel discards exit statuses, which leaves a program to

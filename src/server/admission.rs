@@ -58,11 +58,19 @@ impl Admission {
             return vec![Err("the caller's user cannot be looked up"); ends.len()];
         };
         let own_uid = rustix::process::geteuid().as_raw();
-        found.into_iter().zip(ends).map(|(owner, (peer, _))| self.check_owner(owner, peer, own_uid)).collect()
+        found
+            .into_iter()
+            .zip(ends)
+            .map(|(owner, (peer, _))| self.check_owner(owner, peer, own_uid))
+            .collect()
     }
 
     #[cfg(not(target_os = "linux"))]
-    pub(super) async fn check_peers(&self, _: Owners, ends: Vec<(SocketAddr, SocketAddr)>) -> Vec<Verdict> {
+    pub(super) async fn check_peers(
+        &self,
+        _: Owners,
+        ends: Vec<(SocketAddr, SocketAddr)>,
+    ) -> Vec<Verdict> {
         vec![Ok(()); ends.len()]
     }
 
@@ -78,19 +86,28 @@ impl Admission {
 
     /// Stops requests that a browser, a proxy or a forged URL made on someone else's behalf.
     pub(super) fn check_headers(&self, headers: &HeaderMap, local: IpAddr) -> Verdict {
-        if headers.get("metadata-flavor").is_none_or(|flavor| flavor != "Google") {
+        if headers
+            .get("metadata-flavor")
+            .is_none_or(|flavor| flavor != "Google")
+        {
             return Err("the header Metadata-Flavor: Google is missing");
         }
         if headers.contains_key("x-forwarded-for") || headers.contains_key("forwarded") {
             return Err("forwarded requests are not served");
         }
-        let authority = headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-        let host = authority.as_ref().map_or("", |authority| authority.host().trim_end_matches('.'));
+        let authority = headers
+            .get(HOST)
+            .and_then(|host| Authority::try_from(host.as_bytes()).ok());
+        let host = authority
+            .as_ref()
+            .map_or("", |authority| authority.host().trim_end_matches('.'));
         let is_own_address = host
             .trim_matches(['[', ']'])
             .parse::<IpAddr>()
             .is_ok_and(|ip| ip.is_loopback() || ip == local.to_canonical());
-        let mut names = LOCAL_NAMES.into_iter().chain(self.names.iter().map(String::as_str));
+        let mut names = LOCAL_NAMES
+            .into_iter()
+            .chain(self.names.iter().map(String::as_str));
         if !is_own_address && !names.any(|name| name.eq_ignore_ascii_case(host)) {
             return Err("the Host header names another server: see --server-name");
         }
@@ -104,8 +121,16 @@ mod tests {
 
     #[test]
     fn serves_its_own_user_root_and_the_listed_ones() {
-        let admission = Admission { uids: vec![2000], remote: true, ..Admission::default() };
-        let served = |owner, peer: &str| admission.check_owner(owner, peer.parse().unwrap(), 1000).is_ok();
+        let admission = Admission {
+            uids: vec![2000],
+            remote: true,
+            ..Admission::default()
+        };
+        let served = |owner, peer: &str| {
+            admission
+                .check_owner(owner, peer.parse().unwrap(), 1000)
+                .is_ok()
+        };
         assert_eq!(
             [0, 1000, 2000, 3000].map(|uid| served(Some(uid), "127.0.0.1:9")),
             [true, true, true, false]

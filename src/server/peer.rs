@@ -60,7 +60,9 @@ impl Owners {
 }
 
 fn canonical((peer, local): Ends) -> Ends {
-    [peer, local].map(|address| SocketAddr::new(address.ip().to_canonical(), address.port())).into()
+    [peer, local]
+        .map(|address| SocketAddr::new(address.ip().to_canonical(), address.port()))
+        .into()
 }
 
 fn owner_by_netlink(ends: Ends) -> io::Result<Option<u32>> {
@@ -71,9 +73,18 @@ fn owner_by_netlink(ends: Ends) -> io::Result<Option<u32>> {
 
 /// One exact look-up, as sock_diag(7) lays it out.
 fn from_netlink((peer, local): Ends) -> io::Result<Option<Socket>> {
-    let family = if peer.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
-    let padded =
-        |address: SocketAddr| octets(address.ip()).into_iter().chain([0; 12]).take(16).collect::<Vec<_>>();
+    let family = if peer.is_ipv4() {
+        AddressFamily::INET
+    } else {
+        AddressFamily::INET6
+    };
+    let padded = |address: SocketAddr| {
+        octets(address.ip())
+            .into_iter()
+            .chain([0; 12])
+            .take(16)
+            .collect::<Vec<_>>()
+    };
     let request = [
         &72u32.to_ne_bytes()[..],
         &SOCK_DIAG_BY_FAMILY.to_ne_bytes(),
@@ -116,14 +127,20 @@ fn from_table(connections: &[Ends]) -> io::Result<Vec<Option<u32>>> {
         wanted.insert([peer, local].map(mapped).map(as_in_table).join(" "), index);
     }
     let mut owners = vec![None; connections.len()];
-    for table in [Some(File::open("/proc/net/tcp")?), File::open("/proc/net/tcp6").ok()].into_iter().flatten()
+    for table in [
+        Some(File::open("/proc/net/tcp")?),
+        File::open("/proc/net/tcp6").ok(),
+    ]
+    .into_iter()
+    .flatten()
     {
         for line in BufReader::new(table).lines() {
             if let [_, from, to, _, _, _, _, uid, _, inode, ..] =
                 line?.split_whitespace().collect::<Vec<_>>()[..]
                 && inode != "0"
-                && let Some(owner) =
-                    wanted.get(&format!("{from} {to}")).and_then(|&index| owners.get_mut(index))
+                && let Some(owner) = wanted
+                    .get(&format!("{from} {to}"))
+                    .and_then(|&index| owners.get_mut(index))
             {
                 *owner = uid.parse().ok();
             }
@@ -141,7 +158,11 @@ fn mapped(address: SocketAddr) -> SocketAddr {
 
 fn as_in_table(address: SocketAddr) -> String {
     let octets = octets(address.ip());
-    let words = octets.as_chunks().0.iter().map(|word| format!("{:08X}", u32::from_ne_bytes(*word)));
+    let words = octets
+        .as_chunks()
+        .0
+        .iter()
+        .map(|word| format!("{:08X}", u32::from_ne_bytes(*word)));
     format!("{}:{:04X}", words.collect::<String>(), address.port())
 }
 
@@ -166,10 +187,15 @@ mod tests {
         // The second is how Java connects. Not every machine has IPv6.
         for target in [local, mapped(local)] {
             for owners in [Owners::probe(local), Owners::Table] {
-                let Ok(client) = TcpStream::connect(target) else { continue };
+                let Ok(client) = TcpStream::connect(target) else {
+                    continue;
+                };
                 let (_accepted, peer) = listener.accept().unwrap();
                 let as_listener = (local, "127.0.0.1:1".parse().unwrap());
-                assert_eq!(owners.of(vec![(peer, local), as_listener]).await.unwrap(), [me, None]);
+                assert_eq!(
+                    owners.of(vec![(peer, local), as_listener]).await.unwrap(),
+                    [me, None]
+                );
                 drop(client);
                 assert_eq!(owners.of(vec![(peer, local)]).await.unwrap(), [None]);
             }

@@ -39,8 +39,15 @@ pub(super) struct Routes {
 
 impl Routes {
     pub(super) fn new(credentials: Credentials, project_id: Option<String>) -> io::Result<Self> {
-        let email = credentials.service_account().map_or_else(placeholder, |email| Ok(email.to_owned()))?;
-        Ok(Self { credentials, project_id, email, failures_logged: 0.into() })
+        let email = credentials
+            .service_account()
+            .map_or_else(placeholder, |email| Ok(email.to_owned()))?;
+        Ok(Self {
+            credentials,
+            project_id,
+            email,
+            failures_logged: 0.into(),
+        })
     }
 
     pub(super) async fn answer(&self, method: &Method, uri: &Uri, verdict: Verdict) -> Response {
@@ -54,9 +61,16 @@ impl Routes {
                 reply(StatusCode::METHOD_NOT_ALLOWED, TEXT, "only GET is served")
             }
             (path, Ok(())) => {
-                match self.metadata(path.trim_end_matches('/'), Query(uri.query().unwrap_or_default())).await
+                match self
+                    .metadata(
+                        path.trim_end_matches('/'),
+                        Query(uri.query().unwrap_or_default()),
+                    )
+                    .await
                 {
-                    Ok(found) => found.unwrap_or_else(|| reply(StatusCode::NOT_FOUND, TEXT, "not found")),
+                    Ok(found) => {
+                        found.unwrap_or_else(|| reply(StatusCode::NOT_FOUND, TEXT, "not found"))
+                    }
                     Err(error) => {
                         self.log_once(&error);
                         failure(&error)
@@ -69,27 +83,38 @@ impl Routes {
     async fn metadata(&self, path: &str, query: Query<'_>) -> Result<Option<Response>> {
         if let Some(rest) = path.strip_prefix("/computeMetadata/v1/instance/service-accounts/") {
             let (account, item) = rest.split_once('/').unwrap_or((rest, ""));
-            return if self.is_ours(account) { self.account(item, query).await } else { Ok(None) };
+            return if self.is_ours(account) {
+                self.account(item, query).await
+            } else {
+                Ok(None)
+            };
         }
-        Ok(match path.strip_prefix("/computeMetadata/v1").unwrap_or(path) {
-            "" => Some(text("instance/\nproject/\nuniverse/\n")),
-            "/instance" => Some(text("service-accounts/\n")),
-            "/instance/service-accounts" if query.is_recursive() => {
-                Some(object(&json!({"default": self.about(), &self.email: self.about()})))
-            }
-            "/instance/service-accounts" => Some(text(format!("default/\n{}/\n", self.email))),
-            // gcloud and Python take an empty answer as no project, and fail on a 404.
-            "/project/project-id" => Some(text(self.project_id.clone().unwrap_or_default())),
-            // Without digits here, gcloud concludes that there is no server.
-            "/project/numeric-project-id" => {
-                let number = self.credentials.provider().and_then(|provider| provider.project_number());
-                Some(text(number.map_or_else(|| "0".to_owned(), |number| number.to_string())))
-            }
-            "/universe/universe-domain" | "/universe/universe_domain" => {
-                Some(text(self.credentials.universe_domain().to_owned()))
-            }
-            _ => None,
-        })
+        Ok(
+            match path.strip_prefix("/computeMetadata/v1").unwrap_or(path) {
+                "" => Some(text("instance/\nproject/\nuniverse/\n")),
+                "/instance" => Some(text("service-accounts/\n")),
+                "/instance/service-accounts" if query.is_recursive() => Some(object(
+                    &json!({"default": self.about(), &self.email: self.about()}),
+                )),
+                "/instance/service-accounts" => Some(text(format!("default/\n{}/\n", self.email))),
+                // gcloud and Python take an empty answer as no project, and fail on a 404.
+                "/project/project-id" => Some(text(self.project_id.clone().unwrap_or_default())),
+                // Without digits here, gcloud concludes that there is no server.
+                "/project/numeric-project-id" => {
+                    let number = self
+                        .credentials
+                        .provider()
+                        .and_then(|provider| provider.project_number());
+                    Some(text(
+                        number.map_or_else(|| "0".to_owned(), |number| number.to_string()),
+                    ))
+                }
+                "/universe/universe-domain" | "/universe/universe_domain" => {
+                    Some(text(self.credentials.universe_domain().to_owned()))
+                }
+                _ => None,
+            },
+        )
     }
 
     async fn account(&self, item: &str, query: Query<'_>) -> Result<Option<Response>> {
@@ -160,7 +185,10 @@ impl Routes {
 
     fn metrics(&self) -> String {
         let (fetches, failures) = self.credentials.fetches_and_failures();
-        let left = self.credentials.held_access_token().map_or(0, |token| token.expires_in().as_secs());
+        let left = self
+            .credentials
+            .held_access_token()
+            .map_or(0, |token| token.expires_in().as_secs());
         [
             (
                 "wif_exchanges_total",
@@ -168,7 +196,12 @@ impl Routes {
                 "Attempts to get a token, each with its hops and retries.",
                 fetches,
             ),
-            ("wif_exchange_failures_total", "counter", "Attempts that failed.", failures),
+            (
+                "wif_exchange_failures_total",
+                "counter",
+                "Attempts that failed.",
+                failures,
+            ),
             (
                 "wif_token_expiry_seconds",
                 "gauge",
@@ -188,11 +221,14 @@ struct Query<'a>(&'a str);
 
 impl<'a> Query<'a> {
     fn get(self, name: &str) -> Option<Cow<'a, str>> {
-        form_urlencoded::parse(self.0.as_bytes()).find(|(key, _)| key == name).map(|(_, value)| value)
+        form_urlencoded::parse(self.0.as_bytes())
+            .find(|(key, _)| key == name)
+            .map(|(_, value)| value)
     }
 
     fn is_recursive(self) -> bool {
-        self.get("recursive").is_some_and(|value| value.eq_ignore_ascii_case("true"))
+        self.get("recursive")
+            .is_some_and(|value| value.eq_ignore_ascii_case("true"))
     }
 }
 
@@ -200,8 +236,12 @@ impl<'a> Query<'a> {
 /// can stand for many subjects, which leaves nothing to derive it from.
 fn placeholder() -> io::Result<String> {
     let mut bytes = [0; 16];
-    aws_lc_rs::rand::fill(&mut bytes).map_err(|_| io::Error::other("the system gives no random numbers"))?;
-    Ok(format!("no-account-{:032x}{PLACEHOLDER}", u128::from_be_bytes(bytes)))
+    aws_lc_rs::rand::fill(&mut bytes)
+        .map_err(|_| io::Error::other("the system gives no random numbers"))?;
+    Ok(format!(
+        "no-account-{:032x}{PLACEHOLDER}",
+        u128::from_be_bytes(bytes)
+    ))
 }
 
 fn token_reply(token: &Token) -> Response {
@@ -240,7 +280,11 @@ fn reply(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>)
     const FLAVOR: HeaderName = HeaderName::from_static("metadata-flavor");
     let mut response = Response::new(Full::new(body.into()));
     *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
-    response.headers_mut().insert(FLAVOR, const { HeaderValue::from_static("Google") });
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+        .headers_mut()
+        .insert(FLAVOR, const { HeaderValue::from_static("Google") });
     response
 }

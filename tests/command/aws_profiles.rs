@@ -14,25 +14,46 @@ fn on_aws() -> World {
 }
 
 fn keys(world: &World, role: &str) -> String {
-    world.cloud.aws_keys(role).map(|(name, value)| format!("{} = {value}\r\n", name.to_lowercase())).concat()
+    world
+        .cloud
+        .aws_keys(role)
+        .map(|(name, value)| format!("{} = {value}\r\n", name.to_lowercase()))
+        .concat()
 }
 
 fn role(world: &World) -> String {
-    world.printed_grant(&["token"]).subject.split('/').nth(1).unwrap().to_owned()
+    world
+        .printed_grant(&["token"])
+        .subject
+        .split('/')
+        .nth(1)
+        .unwrap()
+        .to_owned()
 }
 
 #[test]
 fn profiles_give_keys_and_assume_roles() {
     let mut world = on_aws();
     world.write(".aws/config", format!("[default]\nregion = ap-south-1\n[profile chained]\n{ROLE}\nsource_profile = batch\n[profile on-ec2]\n{ROLE}\ncredential_source = Ec2InstanceMetadata\n"));
-    assert_eq!(role(&world), "instance", "a profile with only settings is no source");
+    assert_eq!(
+        role(&world),
+        "instance",
+        "a profile with only settings is no source"
+    );
     world.write(
         ".aws/credentials",
-        format!("\u{feff}[default]\r\n{}[batch]\r\n{}", keys(&world, "default"), keys(&world, "batch")),
+        format!(
+            "\u{feff}[default]\r\n{}[batch]\r\n{}",
+            keys(&world, "default"),
+            keys(&world, "batch")
+        ),
     );
-    for (profile, expected) in
-        [("", "default"), ("batch", "batch"), ("chained", "assumed"), ("on-ec2", "assumed")]
-    {
+    for (profile, expected) in [
+        ("", "default"),
+        ("batch", "batch"),
+        ("chained", "assumed"),
+        ("on-ec2", "assumed"),
+    ] {
         world.set("AWS_PROFILE", profile);
         assert_eq!(role(&world), expected, "{profile}");
     }
@@ -53,7 +74,9 @@ fn a_credential_process_gives_keys_or_an_error() {
     );
     assert_eq!(role(&world), "process");
     world.write("keys", "exit 9");
-    world.run(&["token"]).assert_fails(1, "the AWS profile default");
+    world
+        .run(&["token"])
+        .assert_fails(1, "the AWS profile default");
     assert_eq!(world.cloud.calls(Service::AwsImds), 0);
 }
 
@@ -62,13 +85,17 @@ fn sso_uses_the_cached_login() {
     let world = on_aws();
     let start_url = "https://start.example/start";
     world.write(".aws/config", format!("[default]\nregion = us-east-1\nsso_start_url = {start_url}\nsso_region = us-east-1\nsso_account_id = 111122223333\nsso_role_name = Developer\n"));
-    world.run(&["token"]).assert_fails(1, "fix: aws sso login --profile default");
-    let name: String =
-        aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA1_FOR_LEGACY_USE_ONLY, start_url.as_bytes())
-            .as_ref()
-            .iter()
-            .map(|byte| format!("{byte:02x}"))
-            .collect();
+    world
+        .run(&["token"])
+        .assert_fails(1, "fix: aws sso login --profile default");
+    let name: String = aws_lc_rs::digest::digest(
+        &aws_lc_rs::digest::SHA1_FOR_LEGACY_USE_ONLY,
+        start_url.as_bytes(),
+    )
+    .as_ref()
+    .iter()
+    .map(|byte| format!("{byte:02x}"))
+    .collect();
     world.write(
         &format!(".aws/sso/cache/{name}.json"),
         json!({"accessToken": Emulator::SECRET, "expiresAt": "2099-01-01T00:00:00Z"}).to_string(),
@@ -79,27 +106,43 @@ fn sso_uses_the_cached_login() {
 #[test]
 fn irsa_is_the_pod_and_never_the_node() {
     let mut world = on_aws();
-    let web_token = world.cloud.oidc_token_with(&json!({"aud": "sts.amazonaws.com"}));
-    world.write(".aws/credentials", format!("[default]\n{}", keys(&world, "baked-in")));
+    let web_token = world
+        .cloud
+        .oidc_token_with(&json!({"aud": "sts.amazonaws.com"}));
+    world.write(
+        ".aws/credentials",
+        format!("[default]\n{}", keys(&world, "baked-in")),
+    );
     world.set("AWS_REGION", "us-east-2");
     world.set("AWS_ROLE_ARN", "arn:aws:iam::111122223333:role/pod");
     world.set("AWS_WEB_IDENTITY_TOKEN_FILE", world.path("pod"));
     world.run(&["token"]).assert_fails(1, "cannot read");
     world.write("pod", &web_token);
-    assert_says(world.printed_grant(&["token"]).subject, "assumed-role/pod/gcp-wif");
+    assert_says(
+        world.printed_grant(&["token"]).subject,
+        "assumed-role/pod/gcp-wif",
+    );
 
     world.cloud.inject(
         Service::Aws,
         reply(
             400,
-            format!("<Error><Code>InvalidIdentityToken</Code><Message>bad {web_token}</Message></Error>"),
+            format!(
+                "<Error><Code>InvalidIdentityToken</Code><Message>bad {web_token}</Message></Error>"
+            ),
         ),
     );
-    world.run(&["token"]).assert_fails(1, "InvalidIdentityToken: bad [redacted]\n");
+    world
+        .run(&["token"])
+        .assert_fails(1, "InvalidIdentityToken: bad [redacted]\n");
     assert_eq!(world.cloud.calls(Service::AwsImds), 0);
 
     world.set("AWS_ENDPOINT_URL_STS", "");
-    assert_eq!(role(&world), "pod", "an empty variable is unset, which leaves AWS_ENDPOINT_URL");
+    assert_eq!(
+        role(&world),
+        "pod",
+        "an empty variable is unset, which leaves AWS_ENDPOINT_URL"
+    );
 }
 
 #[cfg(unix)]
@@ -113,7 +156,10 @@ fn a_credential_process_is_bounded_and_never_quoted() {
     );
     let reply = r#"{"Version": 1, "AccessKeyID": "id", "SecretAccessKey": "hunter2", "Expiration": "2020-01-01T00:00:00Z"}"#;
     for (script, words) in [
-        ("echo $1; echo $1 >&2; exit 3", "credential_process /bin/sh: it failed"),
+        (
+            "echo $1; echo $1 >&2; exit 3",
+            "credential_process /bin/sh: it failed",
+        ),
         ("echo $1", "not valid JSON"),
         ("yes $1", "8 MiB"),
         (&format!("echo '{reply}'"), "expired"),
@@ -124,7 +170,9 @@ fn a_credential_process_is_bounded_and_never_quoted() {
         assert!(!ran.stderr.contains("hunter2"), "{ran:?}");
     }
     world.write("keys", "sleep 60");
-    world.run(&["token", "--timeout", "2"]).assert_fails(1, "credential_process /bin/sh");
+    world
+        .run(&["token", "--timeout", "2"])
+        .assert_fails(1, "credential_process /bin/sh");
 }
 
 #[test]
@@ -134,7 +182,10 @@ fn two_names_and_half_a_profile_get_a_warning() {
     world.set("AWS_PROFILE", "half");
     world.set("AWS_DEFAULT_PROFILE", "other");
     let ran = world.run(&["token"]);
-    assert_says(world.cloud.inspect(&ran.output()).unwrap().subject, "/instance/");
+    assert_says(
+        world.cloud.inspect(&ran.output()).unwrap().subject,
+        "/instance/",
+    );
     assert_says(&ran.stderr, "botocore would use AWS_DEFAULT_PROFILE");
     assert_says(&ran.stderr, "has `source_profile` but no whole credentials");
 }

@@ -29,8 +29,13 @@ fn signal(running: &Running, signal: Signal) {
 fn with_stuck_source() -> World {
     let mut world = World::new();
     rustix::fs::mkfifoat(rustix::fs::CWD, world.path("alive"), 0o600.into()).unwrap();
-    let command = world.script("stuck", "exec > ~/alive; sh -c 'echo started; exec sleep 300'; exit 1");
-    world.adopt(&world.source(json!({"executable": {"command": command, "timeout_millis": 120_000}})));
+    let command = world.script(
+        "stuck",
+        "exec > ~/alive; sh -c 'echo started; exec sleep 300'; exit 1",
+    );
+    world.adopt(
+        &world.source(json!({"executable": {"command": command, "timeout_millis": 120_000}})),
+    );
     world.set("GOOGLE_EXTERNAL_ACCOUNT_ALLOW_EXECUTABLES", "1");
     world
 }
@@ -49,7 +54,11 @@ fn assert_all_gone(mut pipe: impl Read) {
 /// Starts with no signal ignored, whatever the test runner was given.
 fn start(world: &World, arguments: &[&str]) -> Running {
     let mut command = world.command("env");
-    command.args(["--default-signal", WIF]).args(arguments).stdout(Stdio::piped()).stderr(Stdio::null());
+    command
+        .args(["--default-signal", WIF])
+        .args(arguments)
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null());
     Running(command.spawn().unwrap())
 }
 
@@ -87,10 +96,15 @@ fn so_does_any_signal_to_any_verb() {
 #[test]
 fn exec_dies_of_sigint_with_its_program_and_takes_it_along_when_killed() {
     let world = ready();
-    for (sent, code, died_of) in
-        [(Signal::INT, None, Some(2)), (Signal::TERM, Some(143), None), (Signal::KILL, None, Some(9))]
-    {
-        let mut running = start(&world, &["exec", "--", "sh", "-c", "echo started; exec sleep 300"]);
+    for (sent, code, died_of) in [
+        (Signal::INT, None, Some(2)),
+        (Signal::TERM, Some(143), None),
+        (Signal::KILL, None, Some(9)),
+    ] {
+        let mut running = start(
+            &world,
+            &["exec", "--", "sh", "-c", "echo started; exec sleep 300"],
+        );
         let mut output = running.0.stdout.take().unwrap();
         assert_eq!(next_line(&mut output), "started");
         signal(&running, sent);
@@ -104,7 +118,15 @@ fn exec_dies_of_sigint_with_its_program_and_takes_it_along_when_killed() {
 fn ignored_signals_reach_the_program_as_they_were_but_for_sigchld() {
     let world = ready();
     let mut command = world.command("env");
-    command.args(["--ignore-signal=CHLD,HUP", WIF, "exec", "--", "sh", "-c", "kill -HUP $$ $PPID; exit 42"]);
+    command.args([
+        "--ignore-signal=CHLD,HUP",
+        WIF,
+        "exec",
+        "--",
+        "sh",
+        "-c",
+        "kill -HUP $$ $PPID; exit 42",
+    ]);
     assert_eq!(run(&mut command, "").code, Some(42));
 }
 
@@ -115,18 +137,31 @@ fn on_a_terminal(world: &World, script: &str) -> (Running, File) {
     unlockpt(&keyboard).unwrap();
     let name = ptsname(&keyboard, []).unwrap().into_string().unwrap();
     let mut command = world.command("setsid");
-    command.args(["env", "--default-signal", "sh", "-c", &format!("exec 0<> {name}; exec {script}")]);
-    (Running(command.stdout(Stdio::piped()).spawn().unwrap()), keyboard.into())
+    command.args([
+        "env",
+        "--default-signal",
+        "sh",
+        "-c",
+        &format!("exec 0<> {name}; exec {script}"),
+    ]);
+    (
+        Running(command.stdout(Stdio::piped()).spawn().unwrap()),
+        keyboard.into(),
+    )
 }
 
 #[test]
 fn a_source_may_ask_at_the_terminal_and_still_leaves_nothing() {
     let mut world = with_stuck_source();
-    let (_running, _keyboard) = on_a_terminal(&world, &format!("{WIF} token --timeout 3 2> /dev/null"));
+    let (_running, _keyboard) =
+        on_a_terminal(&world, &format!("{WIF} token --timeout 3 2> /dev/null"));
     assert_all_gone(started(&world));
 
     let reply = r#"{"version": 1, "success": true, "token_type": "jwt", "id_token": "%s"}"#;
-    let command = world.script("asks", &format!("read code < /dev/tty; printf '{reply}' $code"));
+    let command = world.script(
+        "asks",
+        &format!("read code < /dev/tty; printf '{reply}' $code"),
+    );
     world.adopt(&world.source(json!({"executable": {"command": command}})));
     let (mut running, mut keyboard) = on_a_terminal(&world, &format!("{WIF} subject-token"));
     keyboard.write_all(b"a.b.c\n").unwrap();
@@ -136,8 +171,10 @@ fn a_source_may_ask_at_the_terminal_and_still_leaves_nothing() {
 #[test]
 fn a_program_reads_the_terminal_and_gets_a_sigint_from_there_or_from_kill() {
     let world = ready();
-    let program =
-        world.script("program", "trap 'echo int' INT; read line; echo $line; while :; do sleep 0.05; done");
+    let program = world.script(
+        "program",
+        "trap 'echo int' INT; read line; echo $line; while :; do sleep 0.05; done",
+    );
     let (mut running, mut keyboard) = on_a_terminal(&world, &format!("{WIF} exec -- {program}"));
     let mut output = running.0.stdout.take().unwrap();
     keyboard.write_all(b"typed\n").unwrap();
@@ -161,22 +198,45 @@ async fn a_log_that_nobody_reads_stops_nothing() {
         let url = format!(
             "http://{address}/computeMetadata/v1/instance/service-accounts/default/token?scopes={scope}"
         );
-        client.get(url).header("metadata-flavor", "Google").send().await.unwrap();
+        client
+            .get(url)
+            .header("metadata-flavor", "Google")
+            .send()
+            .await
+            .unwrap();
     }
     signal(&running, Signal::TERM);
     assert!(running.0.wait().unwrap().success());
-    assert_says(std::io::read_to_string(running.0.stderr.take().unwrap()).unwrap(), "DEBUG");
+    assert_says(
+        std::io::read_to_string(running.0.stderr.take().unwrap()).unwrap(),
+        "DEBUG",
+    );
 }
 
 #[tokio::test]
 async fn idle_callers_leave_descriptors_for_fetching() {
     let world = ready();
     let mut command = world.command("sh");
-    command.args(["-c", &format!("ulimit -n 64; exec {WIF} serve --listen 127.0.0.1:0")]);
+    command.args([
+        "-c",
+        &format!("ulimit -n 64; exec {WIF} serve --listen 127.0.0.1:0"),
+    ]);
     let mut running = Running(command.stderr(Stdio::piped()).spawn().unwrap());
     let address = next_line(running.0.stderr.as_mut().unwrap()).replace("listening on ", "");
-    let _idle: Vec<_> = (0..200).map(|_| std::net::TcpStream::connect(&address).unwrap()).collect();
-    let url =
-        format!("http://{address}/computeMetadata/v1/instance/service-accounts/default/token?scopes=new");
-    assert_eq!(client().get(url).header("metadata-flavor", "Google").send().await.unwrap().status(), 200);
+    let _idle: Vec<_> = (0..200)
+        .map(|_| std::net::TcpStream::connect(&address).unwrap())
+        .collect();
+    let url = format!(
+        "http://{address}/computeMetadata/v1/instance/service-accounts/default/token?scopes=new"
+    );
+    assert_eq!(
+        client()
+            .get(url)
+            .header("metadata-flavor", "Google")
+            .send()
+            .await
+            .unwrap()
+            .status(),
+        200
+    );
 }

@@ -18,8 +18,14 @@ fn exec_hides_other_identities_or_warns() {
     world.write(".config/gcloud/application_default_credentials.json", "{}");
     let script = r#"echo "[$GOOGLE_APPLICATION_CREDENTIALS$GOOGLE_OAUTH_ACCESS_TOKEN$(ls "$CLOUDSDK_CONFIG")] $NO_PROXY $no_proxy $GOOGLE_CLOUD_PROJECT""#;
     let ran = world.run(&["exec", "--project", "p", "--", "sh", "-c", script]);
-    assert_eq!(ran.output(), "[] corp.example,127.0.0.1 corp.example,127.0.0.1 p");
-    assert_says(ran.stderr, "application_default_credentials.json instead of this identity");
+    assert_eq!(
+        ran.output(),
+        "[] corp.example,127.0.0.1 corp.example,127.0.0.1 p"
+    );
+    assert_says(
+        ran.stderr,
+        "application_default_credentials.json instead of this identity",
+    );
 }
 
 fn exec(world: &World, script: &str) -> Ran {
@@ -42,10 +48,16 @@ fn variables_that_choose_an_identity_are_removed() {
     }
     let ran = exec(&world, "env");
     assert!(!ran.output().contains(&key), "{ran:#?}");
-    assert_says(ran.stderr, "CLOUDSDK_AUTH_IMPERSONATE_SERVICE_ACCOUNT is not passed on");
+    assert_says(
+        ran.stderr,
+        "CLOUDSDK_AUTH_IMPERSONATE_SERVICE_ACCOUNT is not passed on",
+    );
 
     world.set("SERVICE_ACCOUNT", "a@b.example");
-    assert_eq!(exec(&world, "echo $SERVICE_ACCOUNT").output(), "a@b.example");
+    assert_eq!(
+        exec(&world, "echo $SERVICE_ACCOUNT").output(),
+        "a@b.example"
+    );
 }
 
 #[test]
@@ -54,13 +66,23 @@ fn settings_reach_the_program_less_their_identity_and_only_while_it_runs() {
     let boto = "[Credentials]\ngs_service_key_file = rival\n[Boto]\nproxy = corp.example\n";
     world.write(".boto", boto);
     world.write(".bigqueryrc", "--oauth_access_token=rival\n--location=EU\n");
-    let ran = exec(&world, r#"echo "$CLOUDSDK_CONFIG"; IFS=:; cat $BOTO_PATH "$BIGQUERYRC""#);
+    let ran = exec(
+        &world,
+        r#"echo "$CLOUDSDK_CONFIG"; IFS=:; cat $BOTO_PATH "$BIGQUERYRC""#,
+    );
     let seen = ran.output();
     let folder = Path::new(seen.lines().next().unwrap()).parent().unwrap();
-    for kept in ["proxy = corp.example", "--location=EU", &format!("state_dir = {}", folder.display())] {
+    for kept in [
+        "proxy = corp.example",
+        "--location=EU",
+        &format!("state_dir = {}", folder.display()),
+    ] {
         assert_says(&seen, kept);
     }
-    assert!(!seen.contains("rival") && ran.stderr.is_empty() && !folder.exists(), "{ran:#?}");
+    assert!(
+        !seen.contains("rival") && ran.stderr.is_empty() && !folder.exists(),
+        "{ran:#?}"
+    );
     assert_eq!(fs::read_to_string(world.path(".boto")).unwrap(), boto);
 }
 
@@ -70,7 +92,10 @@ fn gkes_plugin_gets_a_cache_of_its_own_or_a_warning() {
     // A shell stands in for the plugin, and shows what it would see.
     fs::create_dir(world.path("it's bin")).unwrap();
     symlink("/bin/sh", world.path("it's bin/gke-gcloud-auth-plugin")).unwrap();
-    world.set("PATH", format!("{}:/usr/bin:/bin", world.path("it's bin").display()));
+    world.set(
+        "PATH",
+        format!("{}:/usr/bin:/bin", world.path("it's bin").display()),
+    );
     world.write(".kube/config", "command: gke-gcloud-auth-plugin");
     let ran = exec(
         &world,
@@ -80,7 +105,10 @@ fn gkes_plugin_gets_a_cache_of_its_own_or_a_warning() {
     assert_eq!((seen, ran.stderr.as_str()), (expected, ""));
 
     world.write(".kube/config", "command: /opt/bin/gke-gcloud-auth-plugin");
-    assert_says(exec(&world, "true").stderr, ".kube/gke_gcloud_auth_plugin_cache instead of this identity");
+    assert_says(
+        exec(&world, "true").stderr,
+        ".kube/gke_gcloud_auth_plugin_cache instead of this identity",
+    );
 }
 
 #[test]

@@ -18,24 +18,49 @@ fn docker() {
     let world = ready();
     let miss = ask(&world, &["docker", "get"], "registry.example\n");
     assert_eq!(
-        (miss.code, miss.stdout.as_str(), world.cloud.calls(Service::Sts)),
+        (
+            miss.code,
+            miss.stdout.as_str(),
+            world.cloud.calls(Service::Sts)
+        ),
         (Some(1), "credentials not found in native keychain\n", 0)
     );
     for (arguments, server) in [
         (&["docker", "get"][..], "https://gcr.io"),
-        (&["docker", "get", "--allow-host", "registry.example"], "registry.example"),
+        (
+            &["docker", "get", "--allow-host", "registry.example"],
+            "registry.example",
+        ),
     ] {
         let answer = ask(&world, arguments, server).json();
-        assert_eq!([&answer["ServerURL"], &answer["Username"]], [server, "oauth2accesstoken"]);
-        assert!(world.cloud.inspect(answer["Secret"].as_str().unwrap()).is_some());
+        assert_eq!(
+            [&answer["ServerURL"], &answer["Username"]],
+            [server, "oauth2accesstoken"]
+        );
+        assert!(
+            world
+                .cloud
+                .inspect(answer["Secret"].as_str().unwrap())
+                .is_some()
+        );
     }
     assert_eq!(ask(&world, &["docker", "list"], "").output(), "{}");
     assert_says(
-        ask(&world, &["docker", "store"], r#"{"ServerURL": "registry.example"}"#).stdout,
+        ask(
+            &world,
+            &["docker", "store"],
+            r#"{"ServerURL": "registry.example"}"#,
+        )
+        .stdout,
         "stores no passwords",
     );
     assert_says(
-        ask(&world, &["docker", "get", "--cred-file", "absent"], "gcr.io").stdout,
+        ask(
+            &world,
+            &["docker", "get", "--cred-file", "absent"],
+            "gcr.io",
+        )
+        .stdout,
         "cannot read absent",
     );
 }
@@ -44,9 +69,19 @@ fn docker() {
 #[test]
 fn docker_by_its_own_name() {
     let world = ready();
-    std::os::unix::fs::symlink(env!("CARGO_BIN_EXE_wif"), world.path("docker-credential-wif")).unwrap();
+    std::os::unix::fs::symlink(
+        env!("CARGO_BIN_EXE_wif"),
+        world.path("docker-credential-wif"),
+    )
+    .unwrap();
     assert_eq!(
-        run(world.command(world.path("docker-credential-wif")).arg("get"), "gcr.io").json()["Username"],
+        run(
+            world
+                .command(world.path("docker-credential-wif"))
+                .arg("get"),
+            "gcr.io"
+        )
+        .json()["Username"],
         "oauth2accesstoken"
     );
 }
@@ -59,7 +94,10 @@ fn git() {
         get("protocol=https\r\nhost=go.googlesource.com\r\n\r\n"),
         "username=git-account\npassword=ya29.",
     );
-    assert_says(get("protocol=https\nhost=source.developers.google.com"), &format!("username={ACCOUNT}\n"));
+    assert_says(
+        get("protocol=https\nhost=source.developers.google.com"),
+        &format!("username={ACCOUNT}\n"),
+    );
     for declined in [
         "protocol=http\nhost=go.googlesource.com",
         "protocol=https\nhost=go.googlesource.com\nhost=a.example",
@@ -74,11 +112,23 @@ fn git() {
 #[test]
 fn kubectl() {
     let mut world = ready();
-    for version in ["v1", "v1beta1"].map(|version| format!("client.authentication.k8s.io/{version}")) {
-        world.set("KUBERNETES_EXEC_INFO", json!({"apiVersion": version}).to_string());
+    for version in
+        ["v1", "v1beta1"].map(|version| format!("client.authentication.k8s.io/{version}"))
+    {
+        world.set(
+            "KUBERNETES_EXEC_INFO",
+            json!({"apiVersion": version}).to_string(),
+        );
         let answer = ask(&world, &["kubectl"], "").json();
-        assert!(answer["apiVersion"] == version && answer["status"]["expirationTimestamp"].is_string());
-        assert!(world.cloud.inspect(answer["status"]["token"].as_str().unwrap()).is_some());
+        assert!(
+            answer["apiVersion"] == version && answer["status"]["expirationTimestamp"].is_string()
+        );
+        assert!(
+            world
+                .cloud
+                .inspect(answer["status"]["token"].as_str().unwrap())
+                .is_some()
+        );
     }
 }
 
@@ -88,29 +138,57 @@ fn bazel() {
     let get = |uri| ask(&world, &["bazel", "get"], &json!({"uri": uri}).to_string()).json();
     let answer = get("https://storage.googleapis.com/cache/ac/1");
     assert!(
-        answer["headers"]["Authorization"][0].as_str().unwrap().starts_with("Bearer ya29.")
+        answer["headers"]["Authorization"][0]
+            .as_str()
+            .unwrap()
+            .starts_with("Bearer ya29.")
             && answer["expires"].is_string()
     );
-    assert_eq!(get("https://a.example/storage.googleapis.com"), json!({"headers": {}}));
+    assert_eq!(
+        get("https://a.example/storage.googleapis.com"),
+        json!({"headers": {}})
+    );
     ask(&world, &["bazel", "get"], "{}").assert_fails(1, "`uri` is missing");
 }
 
 #[test]
 fn git_serves_the_hosts_that_gcloud_does() {
     let world = ready();
-    for host in ["a-1-git.us-central1.sourcemanager.dev", "europe-west1-git.developerconnect.dev"] {
-        let answer = ask(&world, &["git", "get"], &format!("protocol=https\nhost={host}\n\n"));
-        assert_says(answer.output(), &format!("username={ACCOUNT}\npassword=ya29."));
+    for host in [
+        "a-1-git.us-central1.sourcemanager.dev",
+        "europe-west1-git.developerconnect.dev",
+    ] {
+        let answer = ask(
+            &world,
+            &["git", "get"],
+            &format!("protocol=https\nhost={host}\n\n"),
+        );
+        assert_says(
+            answer.output(),
+            &format!("username={ACCOUNT}\npassword=ya29."),
+        );
     }
-    assert_eq!(ask(&world, &["git", "get"], "protocol=https\nhost=notsourcemanager.dev\n\n").output(), "");
+    assert_eq!(
+        ask(
+            &world,
+            &["git", "get"],
+            "protocol=https\nhost=notsourcemanager.dev\n\n"
+        )
+        .output(),
+        ""
+    );
 }
 
 #[test]
 fn git_gets_no_answer_to_a_request_that_was_not_read_whole() {
     let world = ready();
     let long = format!("path={}", "a".repeat(gcp_wif::SIZE_LIMIT));
-    for (middle, words) in [(long.as_str(), "larger than the limit"), ("stray", "KEY=VALUE")] {
-        let request = format!("protocol=https\nhost=go.googlesource.com\n{middle}\nhost=a.example\n\n");
+    for (middle, words) in [
+        (long.as_str(), "larger than the limit"),
+        ("stray", "KEY=VALUE"),
+    ] {
+        let request =
+            format!("protocol=https\nhost=go.googlesource.com\n{middle}\nhost=a.example\n\n");
         ask(&world, &["git", "get"], &request).assert_fails(1, words);
     }
 }
@@ -120,9 +198,19 @@ fn kubectl_adds_the_email_scope_unless_scopes_were_chosen() {
     let mut world = ready();
     let scopes = |world: &World, flags: &[&str]| {
         let answer = ask(world, &[&["kubectl"], flags].concat(), "").json();
-        world.cloud.inspect(answer["status"]["token"].as_str().unwrap()).unwrap().scopes
+        world
+            .cloud
+            .inspect(answer["status"]["token"].as_str().unwrap())
+            .unwrap()
+            .scopes
     };
-    assert_eq!(scopes(&world, &[]), [CLOUD_PLATFORM, "https://www.googleapis.com/auth/userinfo.email"]);
+    assert_eq!(
+        scopes(&world, &[]),
+        [
+            CLOUD_PLATFORM,
+            "https://www.googleapis.com/auth/userinfo.email"
+        ]
+    );
     assert_eq!(scopes(&world, &["--scope", STORAGE]), [STORAGE]);
     world.adopt(&json!({
         "type": "impersonated_service_account",

@@ -7,8 +7,15 @@ fn init(world: &World, line: &str) -> Ran {
 }
 
 fn init_with_ids(world: &World, line: &str, pool: &str, provider: &str) -> Ran {
-    let line = format!("init {line} --project-number 123456789012 --pool {pool} --provider {provider}");
-    world.run(&shlex::split(&line).unwrap().iter().map(String::as_str).collect::<Vec<_>>())
+    let line =
+        format!("init {line} --project-number 123456789012 --pool {pool} --provider {provider}");
+    world.run(
+        &shlex::split(&line)
+            .unwrap()
+            .iter()
+            .map(String::as_str)
+            .collect::<Vec<_>>(),
+    )
 }
 
 fn written(world: &World, path: &str) -> Value {
@@ -24,11 +31,27 @@ fn each_source_is_written_in_its_known_shape() {
         ("azure-any-host", "azure --aks", "create-oidc"),
         ("file", "file /run/secrets/token", "create-oidc"),
         ("saml", "file /run/secrets/assertion --saml", "create-saml"),
-        ("url", "url https://idp.example/issuer/oidc --header X-Caller=job", "create-oidc"),
+        (
+            "url",
+            "url https://idp.example/issuer/oidc --header X-Caller=job",
+            "create-oidc",
+        ),
         ("env", "env CI_TOKEN", "create-oidc"),
-        ("executable", r#"executable "/run/secrets/get-token --for 'nightly job'""#, "create-oidc"),
-        ("github-actions", "github-actions --repository example/app", "--attribute-condition="),
-        ("azure-devops", "azure-devops --service-connection-id connection", "create-oidc"),
+        (
+            "executable",
+            r#"executable "/run/secrets/get-token --for 'nightly job'""#,
+            "create-oidc",
+        ),
+        (
+            "github-actions",
+            "github-actions --repository example/app",
+            "--attribute-condition=",
+        ),
+        (
+            "azure-devops",
+            "azure-devops --service-connection-id connection",
+            "create-oidc",
+        ),
         (
             "oauth2",
             "oauth2 --token-url https://idp.example/issuer/token --client-id batch --client-secret-file /run/secrets/secret",
@@ -39,15 +62,24 @@ fn each_source_is_written_in_its_known_shape() {
             r"ws-trust --url https://adfs.example/adfs/services/trust/13/usernamemixed --username 'CORP\r&d' --password-file /run/secrets/secret",
             "create-saml",
         ),
-        ("x509", "x509 --trust-chain /run/secrets/chain.pem", "create-x509"),
+        (
+            "x509",
+            "x509 --trust-chain /run/secrets/chain.pem",
+            "create-x509",
+        ),
     ] {
         assert_says(
-            init(&world, &format!("{line} --service-account {ACCOUNT} --cred-file {name}")).output(),
+            init(
+                &world,
+                &format!("{line} --service-account {ACCOUNT} --cred-file {name}"),
+            )
+            .output(),
             verb,
         );
         assert_eq!(
             std::fs::read_to_string(world.path(name)).unwrap(),
-            fixture(&format!("credentials/{name}.json")).replace("/providers/idp", "/providers/corp-idp")
+            fixture(&format!("credentials/{name}.json"))
+                .replace("/providers/idp", "/providers/corp-idp")
         );
     }
 }
@@ -58,18 +90,32 @@ fn a_profile_is_found_again_and_never_overwritten_unasked() {
     world.write("token", world.cloud.oidc_token("workload"));
     init(&world, "file token --profile prod").output();
     init(&world, "aws --profile prod").assert_fails(1, "--force");
-    assert_says(world.run(&["doctor", "--offline", "--profile", "prod"]).output(), "workload");
+    assert_says(
+        world
+            .run(&["doctor", "--offline", "--profile", "prod"])
+            .output(),
+        "workload",
+    );
     init(&world, "aws --profile prod --force").output();
-    assert_says(std::fs::read_to_string(world.path(".config/wif/prod.json")).unwrap(), "token_info_url");
+    assert_says(
+        std::fs::read_to_string(world.path(".config/wif/prod.json")).unwrap(),
+        "token_info_url",
+    );
 }
 
 #[test]
 fn x509_writes_googles_second_file_too() {
     let world = World::new();
-    init(&world, "x509 --certificate /a/cert.pem --key /a/key.pem --cred-file x.json").output();
+    init(
+        &world,
+        "x509 --certificate /a/cert.pem --key /a/key.pem --cred-file x.json",
+    )
+    .output();
     let read = |path: &str| written(&world, path);
     let config = read(
-        read("x.json")["credential_source"]["certificate"]["certificate_config_location"].as_str().unwrap(),
+        read("x.json")["credential_source"]["certificate"]["certificate_config_location"]
+            .as_str()
+            .unwrap(),
     );
     assert_eq!(config["cert_configs"]["workload"]["key_path"], "/a/key.pem");
 }
@@ -78,11 +124,20 @@ fn x509_writes_googles_second_file_too() {
 fn bad_input_writes_nothing_and_odd_input_stays_text() {
     let world = World::new();
     init(&world, "executable relative --cred-file f").assert_fails(1, "absolute path");
-    init(&world, "aws --service-account a/b --cred-file f").assert_fails(1, "not a service account");
-    world.run(&["init", "aws", "--project-number", "my-project"]).assert_fails(2, "gcloud projects describe");
+    init(&world, "aws --service-account a/b --cred-file f")
+        .assert_fails(1, "not a service account");
+    world
+        .run(&["init", "aws", "--project-number", "my-project"])
+        .assert_fails(2, "gcloud projects describe");
     assert!(!world.path("f").exists());
     let commands = init(&world, "env T --subject '$(reboot) x' --cred-file f").output();
-    assert!(shlex::split(&commands).unwrap().last().unwrap().ends_with("/subject/$(reboot) x"));
+    assert!(
+        shlex::split(&commands)
+            .unwrap()
+            .last()
+            .unwrap()
+            .ends_with("/subject/$(reboot) x")
+    );
 }
 
 #[test]
@@ -98,7 +153,13 @@ fn ids_that_google_refuses_are_refused() {
         ("--workforce", "1staff", "corp", "start with a letter"),
         ("--workforce", "staff-", "corp", "not end in a hyphen"),
     ] {
-        init_with_ids(&world, &format!("env T {flag} --cred-file f"), pool, provider).assert_fails(1, words);
+        init_with_ids(
+            &world,
+            &format!("env T {flag} --cred-file f"),
+            pool,
+            provider,
+        )
+        .assert_fails(1, words);
     }
     assert!(!world.path("f").exists());
     init_with_ids(&world, "env T --cred-file f", &longest, "aws1").output();
@@ -109,20 +170,41 @@ fn ids_that_google_refuses_are_refused() {
 #[test]
 fn every_example_in_the_help_works() {
     let world = World::new();
-    let help = [world.run(&["--help"]).output(), world.run(&["init", "--help"]).output()].join("\n");
+    let help = [
+        world.run(&["--help"]).output(),
+        world.run(&["init", "--help"]).output(),
+    ]
+    .join("\n");
     let help = help.replace("\\\n", "");
-    let examples: Vec<_> = help.lines().filter(|line| line.trim_start().starts_with("wif init ")).collect();
+    let examples: Vec<_> = help
+        .lines()
+        .filter(|line| line.trim_start().starts_with("wif init "))
+        .collect();
     assert_eq!(examples.len(), 4);
     for example in examples {
-        world.run(&example.split_whitespace().skip(1).chain(["--force"]).collect::<Vec<_>>()).output();
+        world
+            .run(
+                &example
+                    .split_whitespace()
+                    .skip(1)
+                    .chain(["--force"])
+                    .collect::<Vec<_>>(),
+            )
+            .output();
     }
 }
 
 #[test]
 fn a_workforce_file_names_the_paying_project_and_an_id_token() {
     let world = World::new();
-    let workforce =
-        |line| init_with_ids(&world, &format!("{line} --workforce --cred-file f"), "all-staff", "corp");
+    let workforce = |line| {
+        init_with_ids(
+            &world,
+            &format!("{line} --workforce --cred-file f"),
+            "all-staff",
+            "corp",
+        )
+    };
     workforce("aws").assert_fails(1, "only OIDC and SAML");
     let commands = workforce("env T --subject dana --organization 42").output();
     assert_says(&commands, "--organization=42");
@@ -135,7 +217,10 @@ fn a_workforce_file_names_the_paying_project_and_an_id_token() {
         file["audience"],
         "//iam.googleapis.com/locations/global/workforcePools/all-staff/providers/corp"
     );
-    assert_eq!(file["subject_token_type"], "urn:ietf:params:oauth:token-type:id_token");
+    assert_eq!(
+        file["subject_token_type"],
+        "urn:ietf:params:oauth:token-type:id_token"
+    );
     assert_eq!(file["workforce_pool_user_project"], "123456789012");
 }
 
@@ -143,16 +228,35 @@ fn a_workforce_file_names_the_paying_project_and_an_id_token() {
 fn a_region_changes_the_address_of_sts_alone() {
     let world = World::new();
     for (line, sts, iam) in [
-        ("env T --sts-location europe-west1", "sts.europe-west1.rep", "iamcredentials"),
+        (
+            "env T --sts-location europe-west1",
+            "sts.europe-west1.rep",
+            "iamcredentials",
+        ),
         ("env T --sts-location global", "sts", "iamcredentials"),
-        ("x509 --sts-location us-east1", "sts.us-east1.rep.mtls", "iamcredentials.mtls"),
+        (
+            "x509 --sts-location us-east1",
+            "sts.us-east1.rep.mtls",
+            "iamcredentials.mtls",
+        ),
     ] {
-        init(&world, &format!("{line} --service-account {ACCOUNT} --cred-file f --force")).output();
+        init(
+            &world,
+            &format!("{line} --service-account {ACCOUNT} --cred-file f --force"),
+        )
+        .output();
         let file = written(&world, "f");
-        assert_eq!(file["token_url"], format!("https://{sts}.googleapis.com/v1/token"));
-        assert_says(&file["service_account_impersonation_url"], &format!("https://{iam}.googleapis.com/"));
+        assert_eq!(
+            file["token_url"],
+            format!("https://{sts}.googleapis.com/v1/token")
+        );
+        assert_says(
+            &file["service_account_impersonation_url"],
+            &format!("https://{iam}.googleapis.com/"),
+        );
     }
-    init(&world, "env T --sts-location a.example/ --cred-file g").assert_fails(2, "a region's name");
+    init(&world, "env T --sts-location a.example/ --cred-file g")
+        .assert_fails(2, "a region's name");
 }
 
 #[test]
@@ -161,20 +265,32 @@ fn the_azure_recipes_fit_what_entra_allows_and_issues() {
     let pipeline = |subject| {
         init(
             &world,
-            &format!("azure-devops --service-connection-id c --subject {subject} --cred-file f --force"),
+            &format!(
+                "azure-devops --service-connection-id c --subject {subject} --cred-file f --force"
+            ),
         )
         .output()
     };
     let entra = pipeline("/eid1/c/pub/t/tenant/a/app/sc/organization/connection");
-    assert_says(&entra, "--allowed-audiences=fb60f99c-7a34-4190-8149-302f77469936");
+    assert_says(
+        &entra,
+        "--allowed-audiences=fb60f99c-7a34-4190-8149-302f77469936",
+    );
     assert_says(&entra, "assertion.sub.extract('/sc/{service_connection}')");
     assert_says(&entra, "/subject/organization/connection");
     let older = pipeline("sc://example/app/google");
     assert_says(&older, "api://AzureADTokenExchange");
     assert_says(&older, "/subject/sc://example/app/google");
 
-    assert_says(init(&world, "azure --cred-file f --force").stderr, "--resource api://APP_ID");
-    assert!(!init(&world, "azure --resource api://app --cred-file f --force").stderr.contains("APP_ID"));
+    assert_says(
+        init(&world, "azure --cred-file f --force").stderr,
+        "--resource api://APP_ID",
+    );
+    assert!(
+        !init(&world, "azure --resource api://app --cred-file f --force")
+            .stderr
+            .contains("APP_ID")
+    );
 }
 
 #[test]
@@ -185,5 +301,8 @@ fn an_oauth2_client_can_leave_the_audience_to_its_issuer() {
         init(&world, &format!("{line} --cred-file f")).output(),
         "--allowed-audiences=TOKEN_AUDIENCE",
     );
-    assert_eq!(written(&world, "f")["credential_source"]["oauth2"]["omit_audience"], true);
+    assert_eq!(
+        written(&world, "f")["credential_source"]["oauth2"]["omit_audience"],
+        true
+    );
 }

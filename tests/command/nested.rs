@@ -20,30 +20,72 @@ fn exec(world: &World, flags: &[&str], script: &str) -> Ran {
 }
 
 fn grant(world: &World, flags: &[&str], script: &str) -> Grant {
-    world.cloud.inspect(&exec(world, flags, script).output()).unwrap()
+    world
+        .cloud
+        .inspect(&exec(world, flags, script).output())
+        .unwrap()
 }
 
 #[test]
 fn it_has_the_outer_options_and_the_outer_cache() {
     let world = ready();
-    let flags = ["--service-account", OTHER_ACCOUNT, "--scope", STORAGE, "--lifetime", "900"];
-    let grant = grant(&world, &flags, "$WIF token > /dev/null && $WIF exec -- $WIF token --cache");
-    assert_eq!((grant.service_account.unwrap(), grant.lifetime.as_secs()), (OTHER_ACCOUNT.into(), 900));
-    assert_eq!((grant.scopes, world.cloud.calls(Service::Iam)), (vec![STORAGE.to_owned()], 1));
+    let flags = [
+        "--service-account",
+        OTHER_ACCOUNT,
+        "--scope",
+        STORAGE,
+        "--lifetime",
+        "900",
+    ];
+    let grant = grant(
+        &world,
+        &flags,
+        "$WIF token > /dev/null && $WIF exec -- $WIF token --cache",
+    );
+    assert_eq!(
+        (grant.service_account.unwrap(), grant.lifetime.as_secs()),
+        (OTHER_ACCOUNT.into(), 900)
+    );
+    assert_eq!(
+        (grant.scopes, world.cloud.calls(Service::Iam)),
+        (vec![STORAGE.to_owned()], 1)
+    );
 }
 
 #[test]
 fn the_scripts_folder_and_variables_change_nothing() {
     let mut world = ready();
-    world.write("relative.json", world.source(json!({"file": "token"})).to_string());
-    assert_eq!(grant(&world, &["--cred-file", "relative.json"], "cd / && $WIF token").subject, "workload");
+    world.write(
+        "relative.json",
+        world.source(json!({"file": "token"})).to_string(),
+    );
+    assert_eq!(
+        grant(
+            &world,
+            &["--cred-file", "relative.json"],
+            "cd / && $WIF token"
+        )
+        .subject,
+        "workload"
+    );
 
     for (name, value) in world.cloud.aws_keys("outer") {
         world.set(name, value);
     }
-    let others = world.cloud.aws_keys("inner").map(|(name, value)| format!("{name}='{value}' ")).concat();
-    let mut piped =
-        world.wif(&["exec", "--cred-file", "/dev/stdin", "--", "sh", "-c", &format!("{others} $WIF token")]);
+    let others = world
+        .cloud
+        .aws_keys("inner")
+        .map(|(name, value)| format!("{name}='{value}' "))
+        .concat();
+    let mut piped = world.wif(&[
+        "exec",
+        "--cred-file",
+        "/dev/stdin",
+        "--",
+        "sh",
+        "-c",
+        &format!("{others} $WIF token"),
+    ]);
     let token = run(&mut piped, world.stock("aws").to_string()).output();
     assert_says(world.cloud.inspect(&token).unwrap().subject, "/outer/");
 }
@@ -52,7 +94,11 @@ fn the_scripts_folder_and_variables_change_nothing() {
 fn every_verb_gives_what_it_gives_outside() {
     let mut world = ready();
     world.adopt(&with(world.oidc(), "quota_project_id", "billing"));
-    for verb in ["sign-blob < token", "subject-token", "subject-token --format executable"] {
+    for verb in [
+        "sign-blob < token",
+        "subject-token",
+        "subject-token --format executable",
+    ] {
         let line = format!("$WIF {verb}");
         assert_eq!(
             exec(&world, &[], &line).output(),
@@ -60,20 +106,51 @@ fn every_verb_gives_what_it_gives_outside() {
         );
     }
     let rule = json!({"availableResource": "//storage.googleapis.com/projects/_/buckets/b", "availablePermissions": ["inRole:r"]});
-    world.write("in/boundary.json", json!({"accessBoundaryRules": [rule]}).to_string());
+    world.write(
+        "in/boundary.json",
+        json!({"accessBoundaryRules": [rule]}).to_string(),
+    );
     assert_says(
-        grant(&world, &[], "cd in && $WIF token --boundary boundary.json").options.unwrap(),
+        grant(&world, &[], "cd in && $WIF token --boundary boundary.json")
+            .options
+            .unwrap(),
         "buckets/b",
     );
-    exec(&world, &[], "cat in/boundary.json | $WIF token --boundary /dev/stdin")
-        .assert_fails(1, "regular file");
+    exec(
+        &world,
+        &[],
+        "cat in/boundary.json | $WIF token --boundary /dev/stdin",
+    )
+    .assert_fails(1, "regular file");
 
-    assert_eq!(grant(&world, &[], "$WIF id-token --audience a").audience.unwrap(), "a");
-    assert_eq!(grant(&world, &[], "$WIF jwt --audience b").audience.unwrap(), "b");
-    assert_eq!(grant(&world, &[], &format!("$WIF jwt --scope {PUBSUB}")).scopes, [PUBSUB]);
-    assert_eq!(grant(&world, &[], &format!("$WIF token --scope {PUBSUB}")).scopes, [PUBSUB]);
-    assert_eq!(grant(&world, &[], "$WIF token --subject user@example.com").subject, "user@example.com");
-    assert_eq!(exec(&world, &[], "$WIF token --format json").json()["quota_project"], "billing");
+    assert_eq!(
+        grant(&world, &[], "$WIF id-token --audience a")
+            .audience
+            .unwrap(),
+        "a"
+    );
+    assert_eq!(
+        grant(&world, &[], "$WIF jwt --audience b")
+            .audience
+            .unwrap(),
+        "b"
+    );
+    assert_eq!(
+        grant(&world, &[], &format!("$WIF jwt --scope {PUBSUB}")).scopes,
+        [PUBSUB]
+    );
+    assert_eq!(
+        grant(&world, &[], &format!("$WIF token --scope {PUBSUB}")).scopes,
+        [PUBSUB]
+    );
+    assert_eq!(
+        grant(&world, &[], "$WIF token --subject user@example.com").subject,
+        "user@example.com"
+    );
+    assert_eq!(
+        exec(&world, &[], "$WIF token --format json").json()["quota_project"],
+        "billing"
+    );
     assert_eq!(
         exec(&world, &[], "$WIF doctor --format json").json()["steps"][0]["facts"]["account"],
         ACCOUNT
@@ -84,18 +161,48 @@ fn every_verb_gives_what_it_gives_outside() {
 fn helpers_serve_the_outer_hosts() {
     let world = ready();
     let flags = ["--allow-host", "registry.example", "--scope", STORAGE];
-    let answer = exec(&world, &flags, "echo registry.example | $WIF credential-helper docker get").json();
-    assert_eq!(world.cloud.inspect(answer["Secret"].as_str().unwrap()).unwrap().scopes, [STORAGE]);
-    assert_eq!(exec(&world, &flags, "echo other.example | $WIF credential-helper docker get").code, Some(1));
+    let answer = exec(
+        &world,
+        &flags,
+        "echo registry.example | $WIF credential-helper docker get",
+    )
+    .json();
+    assert_eq!(
+        world
+            .cloud
+            .inspect(answer["Secret"].as_str().unwrap())
+            .unwrap()
+            .scopes,
+        [STORAGE]
+    );
+    assert_eq!(
+        exec(
+            &world,
+            &flags,
+            "echo other.example | $WIF credential-helper docker get"
+        )
+        .code,
+        Some(1)
+    );
     let answer = exec(&world, &flags, "$WIF credential-helper kubectl").json();
-    assert_eq!(world.cloud.inspect(answer["status"]["token"].as_str().unwrap()).unwrap().scopes, [STORAGE]);
+    assert_eq!(
+        world
+            .cloud
+            .inspect(answer["status"]["token"].as_str().unwrap())
+            .unwrap()
+            .scopes,
+        [STORAGE]
+    );
 }
 
 #[test]
 fn a_file_of_its_own_takes_nothing_from_the_outer_one() {
     let mut world = ready();
     world.write("own.json", world.oidc_without_account().to_string());
-    world.write("billed.json", with(world.oidc(), "quota_project_id", "inner").to_string());
+    world.write(
+        "billed.json",
+        with(world.oidc(), "quota_project_id", "inner").to_string(),
+    );
     world.adopt(&with(world.oidc(), "quota_project_id", "outer"));
     for script in [
         "$WIF token --cred-file own.json",
@@ -110,10 +217,15 @@ fn a_file_of_its_own_takes_nothing_from_the_outer_one() {
         );
     }
     let show = r#"sh -c 'echo "[$GOOGLE_CLOUD_QUOTA_PROJECT $CLOUDSDK_BILLING_QUOTA_PROJECT]"'"#;
-    for (file, shown) in
-        [("--cred-file own.json", "[ ]"), ("--cred-file billed.json", "[inner inner]"), ("", "[outer outer]")]
-    {
-        assert_eq!(exec(&world, &[], &format!("$WIF exec {file} -- {show}")).output(), shown);
+    for (file, shown) in [
+        ("--cred-file own.json", "[ ]"),
+        ("--cred-file billed.json", "[inner inner]"),
+        ("", "[outer outer]"),
+    ] {
+        assert_eq!(
+            exec(&world, &[], &format!("$WIF exec {file} -- {show}")).output(),
+            shown
+        );
     }
 }
 
@@ -121,9 +233,20 @@ fn a_file_of_its_own_takes_nothing_from_the_outer_one() {
 fn an_executable_source_can_borrow_the_outer_provider() {
     let mut world = ready();
     world.set("GOOGLE_EXTERNAL_ACCOUNT_ALLOW_EXECUTABLES", "1");
-    let command = concat!(env!("CARGO_BIN_EXE_wif"), " subject-token --format executable");
-    world.write("lent.json", world.source(json!({"executable": {"command": command}})).to_string());
-    assert_eq!(grant(&world, &[], "$WIF token --cred-file lent.json").subject, "workload");
+    let command = concat!(
+        env!("CARGO_BIN_EXE_wif"),
+        " subject-token --format executable"
+    );
+    world.write(
+        "lent.json",
+        world
+            .source(json!({"executable": {"command": command}}))
+            .to_string(),
+    );
+    assert_eq!(
+        grant(&world, &[], "$WIF token --cred-file lent.json").subject,
+        "workload"
+    );
 }
 
 #[test]
@@ -140,7 +263,15 @@ fn it_fails_rather_than_becoming_someone_else() {
         exec(&world, &[], &format!("$WIF {line}")).assert_fails(1, "cannot change the identity");
     }
     exec(&world, &[], "$WIF serve").assert_fails(1, "serves its identity already");
-    assert_eq!(grant(&world, &[], &format!("$WIF token --service-account {ACCOUNT}")).subject, "workload");
+    assert_eq!(
+        grant(
+            &world,
+            &[],
+            &format!("$WIF token --service-account {ACCOUNT}")
+        )
+        .subject,
+        "workload"
+    );
 
     world.cloud.revoke(Emulator::EVERYONE, ACCOUNT);
     exec(&world, &[], "$WIF token").assert_fails(1, "roles/iam.workloadIdentityUser");
@@ -152,5 +283,7 @@ fn it_fails_rather_than_becoming_someone_else() {
     );
     world.set("GOOGLE_APPLICATION_CREDENTIALS", "");
     world.set("WIF_EXEC", ended);
-    world.run(&["token"]).assert_fails(1, "cannot reach the `wif exec`");
+    world
+        .run(&["token"])
+        .assert_fails(1, "cannot reach the `wif exec`");
 }

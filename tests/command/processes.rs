@@ -32,10 +32,21 @@ fn exit_code_after(signal: Signal, mut running: Running) -> Option<i32> {
 #[test]
 fn exec_passes_on_streams_and_exit_codes() {
     let world = ready();
-    let ran = run(&mut world.wif(&["exec", "--", "sh", "-c", "cat; echo err >&2; exit 42"]), "in");
-    assert_eq!((ran.code, ran.stdout.as_str(), ran.stderr.as_str()), (Some(42), "in", "err\n"));
-    assert_eq!(world.run(&["exec", "--", "sh", "-c", "kill -9 $$"]).code, Some(137));
-    world.run(&["exec", "--", "/absent"]).assert_fails(1, "cannot run /absent");
+    let ran = run(
+        &mut world.wif(&["exec", "--", "sh", "-c", "cat; echo err >&2; exit 42"]),
+        "in",
+    );
+    assert_eq!(
+        (ran.code, ran.stdout.as_str(), ran.stderr.as_str()),
+        (Some(42), "in", "err\n")
+    );
+    assert_eq!(
+        world.run(&["exec", "--", "sh", "-c", "kill -9 $$"]).code,
+        Some(137)
+    );
+    world
+        .run(&["exec", "--", "/absent"])
+        .assert_fails(1, "cannot run /absent");
 }
 
 #[test]
@@ -43,7 +54,13 @@ fn exec_passes_on_signals() {
     let world = ready();
     let mut running = start(
         &world,
-        &["exec", "--", "sh", "-c", "trap 'exit 7' TERM; echo ready; while :; do sleep 0.05; done"],
+        &[
+            "exec",
+            "--",
+            "sh",
+            "-c",
+            "trap 'exit 7' TERM; echo ready; while :; do sleep 0.05; done",
+        ],
     );
     assert_eq!(next_line(running.0.stdout.as_mut().unwrap()), "ready");
     assert_eq!(exit_code_after(Signal::TERM, running), Some(7));
@@ -52,7 +69,9 @@ fn exec_passes_on_signals() {
 #[test]
 fn serve_stops_cleanly_and_stays_on_loopback() {
     let world = ready();
-    world.run(&["serve", "--listen", "0.0.0.0:0"]).assert_fails(1, "--expose-tokens-to-network");
+    world
+        .run(&["serve", "--listen", "0.0.0.0:0"])
+        .assert_fails(1, "--expose-tokens-to-network");
     let (running, address) = world.serve(&[]);
     let _idle = std::net::TcpStream::connect(address).unwrap();
     assert_eq!(exit_code_after(Signal::TERM, running), Some(0));
@@ -62,12 +81,21 @@ fn serve_stops_cleanly_and_stays_on_loopback() {
 fn the_emulators_files_work_and_replace_nothing() {
     let mut world = World::new();
     let mut running = start(&world, &["emulator", "--tls", "--dir", "cloud"]);
-    let mut paths: Vec<_> = (0..5).map(|_| next_line(running.0.stdout.as_mut().unwrap())).collect();
+    let mut paths: Vec<_> = (0..5)
+        .map(|_| next_line(running.0.stdout.as_mut().unwrap()))
+        .collect();
     world.set("SSL_CERT_FILE", paths.pop().unwrap());
     for path in paths {
-        assert!(world.run(&["token", "--cred-file", &path]).output().starts_with("ya29."));
+        assert!(
+            world
+                .run(&["token", "--cred-file", &path])
+                .output()
+                .starts_with("ya29.")
+        );
     }
-    world.run(&["emulator", "--dir", "cloud"]).assert_fails(1, "exists already");
+    world
+        .run(&["emulator", "--dir", "cloud"])
+        .assert_fails(1, "exists already");
     assert_eq!(exit_code_after(Signal::INT, running), Some(0));
 }
 
@@ -86,13 +114,29 @@ async fn serve_logs_a_failed_fetch_once_and_not_for_each_caller() {
             .unwrap()
     };
     for _ in 0..50 {
-        assert_eq!(get("/computeMetadata/v1/instance/service-accounts/default/token").await.status(), 502);
+        assert_eq!(
+            get("/computeMetadata/v1/instance/service-accounts/default/token")
+                .await
+                .status(),
+            502
+        );
     }
     let metrics = get("/metrics").await.text().await.unwrap();
     let failures = metrics
         .lines()
-        .find_map(|line| line.strip_prefix("wif_exchange_failures_total ")?.parse().ok())
+        .find_map(|line| {
+            line.strip_prefix("wif_exchange_failures_total ")?
+                .parse()
+                .ok()
+        })
         .unwrap();
     drop(running);
-    assert!((1..=failures).contains(&std::io::read_to_string(log).unwrap().matches(" WARN ").count()));
+    assert!(
+        (1..=failures).contains(
+            &std::io::read_to_string(log)
+                .unwrap()
+                .matches(" WARN ")
+                .count()
+        )
+    );
 }

@@ -2,7 +2,9 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use gcp_wif::TokenType;
 use serde_json::{Value, json};
 
-use crate::support::{ACCOUNT, OTHER_ACCOUNT, PUBSUB, STORAGE, World, assert_says, fixture, run, with};
+use crate::support::{
+    ACCOUNT, OTHER_ACCOUNT, PUBSUB, STORAGE, World, assert_says, fixture, run, with,
+};
 
 #[test]
 fn a_token_prints_in_three_formats_and_nothing_else_does() {
@@ -10,18 +12,35 @@ fn a_token_prints_in_three_formats_and_nothing_else_does() {
     world.adopt(&with(world.oidc(), "quota_project_id", "billing"));
     let text = world.run(&["token"]);
     assert_eq!(
-        (world.cloud.inspect(&text.output()).unwrap().subject.as_str(), text.stderr.as_str()),
+        (
+            world
+                .cloud
+                .inspect(&text.output())
+                .unwrap()
+                .subject
+                .as_str(),
+            text.stderr.as_str()
+        ),
         ("workload", "")
     );
 
-    let object = world.run(&["token", "--format", "json", "--lifetime", "600"]).json();
+    let object = world
+        .run(&["token", "--format", "json", "--lifetime", "600"])
+        .json();
     assert!(
-        world.cloud.inspect(object["access_token"].as_str().unwrap()).is_some()
+        world
+            .cloud
+            .inspect(object["access_token"].as_str().unwrap())
+            .is_some()
             && object["quota_project"] == "billing"
     );
     assert!(
         object["expires_in"].as_u64().unwrap() <= 600
-            && object["expires_at"].as_str().unwrap().parse::<jiff::Timestamp>().is_ok()
+            && object["expires_at"]
+                .as_str()
+                .unwrap()
+                .parse::<jiff::Timestamp>()
+                .is_ok()
     );
 
     let headers = world.run(&["token", "--format", "header"]).output();
@@ -47,7 +66,10 @@ fn every_flag_reaches_google() {
         "--scope",
         PUBSUB,
     ]);
-    assert_eq!((grant.service_account.unwrap().as_str(), grant.scopes.len()), (OTHER_ACCOUNT, 2));
+    assert_eq!(
+        (grant.service_account.unwrap().as_str(), grant.scopes.len()),
+        (OTHER_ACCOUNT, 2)
+    );
 
     let grant = world.printed_grant(&[
         "token",
@@ -56,14 +78,29 @@ fn every_flag_reaches_google() {
         "--boundary",
         &world.write("b.json", fixture("boundary.json")),
     ]);
-    assert_eq!((grant.subject.as_str(), grant.options.is_some()), ("a@example.com", true));
     assert_eq!(
-        world.printed_grant(&["id-token", "--audience", "a", "--include-email"]).audience.unwrap(),
+        (grant.subject.as_str(), grant.options.is_some()),
+        ("a@example.com", true)
+    );
+    assert_eq!(
+        world
+            .printed_grant(&["id-token", "--audience", "a", "--include-email"])
+            .audience
+            .unwrap(),
         "a"
     );
-    assert_eq!(world.printed_grant(&["jwt", "--scope", STORAGE, "--lifetime", "60"]).lifetime.as_secs(), 60);
     assert_eq!(
-        BASE64_STANDARD.decode(run(&mut world.wif(&["sign-blob"]), [0, 255]).output()).unwrap().len(),
+        world
+            .printed_grant(&["jwt", "--scope", STORAGE, "--lifetime", "60"])
+            .lifetime
+            .as_secs(),
+        60
+    );
+    assert_eq!(
+        BASE64_STANDARD
+            .decode(run(&mut world.wif(&["sign-blob"]), [0, 255]).output())
+            .unwrap()
+            .len(),
         256
     );
 }
@@ -73,8 +110,14 @@ fn usage_errors_exit_with_2_and_failures_with_1() {
     let world = World::new();
     for (arguments, words) in [
         (&["jwt"][..], "required"),
-        (&["jwt", "--audience", "a", "--scope", "s"], "cannot be used with"),
-        (&["id-token", "--audience", "a", "--lifetime", "60"], "unexpected argument"),
+        (
+            &["jwt", "--audience", "a", "--scope", "s"],
+            "cannot be used with",
+        ),
+        (
+            &["id-token", "--audience", "a", "--lifetime", "60"],
+            "unexpected argument",
+        ),
         (&["token", "--scope", ""], "it is empty"),
         (&["token", "--timeout", "NaN"], "above zero"),
         (&["token", "--profile", "../other"], "a profile's name"),
@@ -82,8 +125,12 @@ fn usage_errors_exit_with_2_and_failures_with_1() {
     ] {
         world.run(arguments).assert_fails(2, words);
     }
-    world.run(&["token"]).assert_fails(1, "no credential file was found");
-    world.run(&["token", "--profile", "absent"]).assert_fails(1, "absent.json");
+    world
+        .run(&["token"])
+        .assert_fails(1, "no credential file was found");
+    world
+        .run(&["token", "--profile", "absent"])
+        .assert_fails(1, "absent.json");
 }
 
 #[test]
@@ -93,7 +140,9 @@ fn verbose_names_the_source_and_no_secret() {
     let ran = world.run(&["token", "-v"]);
     assert_says(&ran.stderr, "the EC2 instance's role (IMDS)");
     assert!(
-        ran.output().starts_with("ya29.") && !ran.stderr.contains("ya29.") && !ran.stderr.contains("IQoJ")
+        ran.output().starts_with("ya29.")
+            && !ran.stderr.contains("ya29.")
+            && !ran.stderr.contains("IQoJ")
     );
 }
 
@@ -101,22 +150,41 @@ fn verbose_names_the_source_and_no_secret() {
 fn subject_token_speaks_googles_executable_contract() {
     let mut world = World::new();
     world.adopt(&world.oidc());
-    assert_eq!(world.run(&["subject-token"]).output(), std::fs::read_to_string(world.path("token")).unwrap());
+    assert_eq!(
+        world.run(&["subject-token"]).output(),
+        std::fs::read_to_string(world.path("token")).unwrap()
+    );
 
     world.set("GOOGLE_EXTERNAL_ACCOUNT_OUTPUT_FILE", world.path("saved"));
     world.adopt(&world.stock("saml"));
-    let reply = world.run(&["subject-token", "--format", "executable"]).json();
+    let reply = world
+        .run(&["subject-token", "--format", "executable"])
+        .json();
     assert!(
         reply["token_type"] == TokenType::Saml2.urn()
             && reply["saml_response"].is_string()
             && reply["expiration_time"].is_u64()
     );
-    assert_eq!(std::fs::read_to_string(world.path("saved")).unwrap().trim(), reply.to_string());
+    assert_eq!(
+        std::fs::read_to_string(world.path("saved")).unwrap().trim(),
+        reply.to_string()
+    );
 
-    let failed = world.run(&["subject-token", "--format", "executable", "--cred-file", "absent"]);
+    let failed = world.run(&[
+        "subject-token",
+        "--format",
+        "executable",
+        "--cred-file",
+        "absent",
+    ]);
     let reply: Value = serde_json::from_str(&failed.stdout).unwrap();
     assert_eq!(
-        (failed.code, failed.stderr.as_str(), &reply["success"], reply["code"].is_string()),
+        (
+            failed.code,
+            failed.stderr.as_str(),
+            &reply["success"],
+            reply["code"].is_string()
+        ),
         (Some(1), "", &json!(false), true)
     );
 }
@@ -126,21 +194,38 @@ fn a_file_that_runs_wif_on_itself_ends() {
     let mut world = World::new();
     world.set("GOOGLE_EXTERNAL_ACCOUNT_ALLOW_EXECUTABLES", "1");
     world.adopt(&world.source(json!({"executable": {"command": format!("'{}' subject-token --format executable", env!("CARGO_BIN_EXE_wif"))}})));
-    world.run(&["token"]).assert_fails(1, "runs `wif` on itself");
+    world
+        .run(&["token"])
+        .assert_fails(1, "runs `wif` on itself");
 }
 
 #[test]
 fn the_demo_passes_whatever_the_host_has_set() {
     let mut world = World::new();
-    for name in ["AWS_ACCESS_KEY_ID", "IDENTITY_ENDPOINT", "HTTP_PROXY", "SSL_CERT_FILE"] {
+    for name in [
+        "AWS_ACCESS_KEY_ID",
+        "IDENTITY_ENDPOINT",
+        "HTTP_PROXY",
+        "SSL_CERT_FILE",
+    ] {
         world.set(name, "http://127.0.0.1:1");
     }
-    assert_eq!(world.run(&["demo"]).output().matches("the protected resource accepted").count(), 6);
+    assert_eq!(
+        world
+            .run(&["demo"])
+            .output()
+            .matches("the protected resource accepted")
+            .count(),
+        6
+    );
 }
 
 #[test]
 fn completions_know_the_verbs() {
-    assert_says(World::new().run(&["completions", "bash"]).output(), "credential-helper");
+    assert_says(
+        World::new().run(&["completions", "bash"]).output(),
+        "credential-helper",
+    );
 }
 
 #[cfg(target_os = "linux")]
@@ -156,7 +241,10 @@ fn a_file_that_hangs_does_not_outlast_the_deadline() {
         ["doctor", "--cred-file"],
     ] {
         let ran = world.run(&[verb, flag, "hung", "--timeout", "0.1"]);
-        assert!(ran.code == Some(1) && (ran.stdout + &ran.stderr).contains("did not end within"), "{verb}");
+        assert!(
+            ran.code == Some(1) && (ran.stdout + &ran.stderr).contains("did not end within"),
+            "{verb}"
+        );
     }
 }
 
@@ -164,10 +252,19 @@ fn a_file_that_hangs_does_not_outlast_the_deadline() {
 fn a_missing_profile_lists_the_others() {
     let mut world = World::new();
     world.set("XDG_CONFIG_HOME", world.path("config"));
-    world.run(&["token", "--profile", "prod"]).assert_fails(1, "fix: write it with `wif init");
+    world
+        .run(&["token", "--profile", "prod"])
+        .assert_fails(1, "fix: write it with `wif init");
     for name in ["staging", "dev", "dev.certificate"] {
         world.write(&format!("config/wif/{name}.json"), "{}");
     }
-    world.run(&["subject-token", "--profile", "prod"]).assert_fails(1, "one of dev, staging, or write");
-    assert!(!world.run(&["token", "--profile", "dev"]).stderr.contains("staging"));
+    world
+        .run(&["subject-token", "--profile", "prod"])
+        .assert_fails(1, "one of dev, staging, or write");
+    assert!(
+        !world
+            .run(&["token", "--profile", "dev"])
+            .stderr
+            .contains("staging")
+    );
 }

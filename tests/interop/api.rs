@@ -42,12 +42,19 @@ pub(crate) struct Caller {
 
 impl Api {
     pub(crate) fn start() -> Self {
-        let runtime =
-            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_all()
+            .build()
+            .unwrap();
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let (port, calls) = (listener.local_addr().unwrap().port(), Calls::default());
         runtime.spawn(accept(listener, calls.clone()));
-        Self { port, calls, _runtime: runtime }
+        Self {
+            port,
+            calls,
+            _runtime: runtime,
+        }
     }
 
     pub(crate) fn host(&self) -> String {
@@ -62,17 +69,37 @@ impl Api {
     #[track_caller]
     pub(crate) fn caller(&self, world: &World) -> Caller {
         let calls = std::mem::take(&mut *self.calls.lock().unwrap());
-        let grant = |headers| world.cloud.inspect(&token(headers)).expect("a token of the emulator's");
+        let grant = |headers| {
+            world
+                .cloud
+                .inspect(&token(headers))
+                .expect("a token of the emulator's")
+        };
         let last = calls.last().expect("a call with a token");
         let who = |grant: Grant| (grant.subject, grant.service_account);
-        assert!(calls.iter().all(|call| who(grant(call)) == who(grant(last))), "several identities called");
-        let quota_project = last.get("x-goog-user-project").map(|id| id.to_str().unwrap().to_owned());
-        Caller { grant: grant(last), quota_project }
+        assert!(
+            calls
+                .iter()
+                .all(|call| who(grant(call)) == who(grant(last))),
+            "several identities called"
+        );
+        let quota_project = last
+            .get("x-goog-user-project")
+            .map(|id| id.to_str().unwrap().to_owned());
+        Caller {
+            grant: grant(last),
+            quota_project,
+        }
     }
 }
 
 fn token(headers: &HeaderMap) -> String {
-    match headers["authorization"].to_str().unwrap().split_once(' ').unwrap() {
+    match headers["authorization"]
+        .to_str()
+        .unwrap()
+        .split_once(' ')
+        .unwrap()
+    {
         ("Basic", pair) => {
             let pair = String::from_utf8(BASE64_STANDARD.decode(pair).unwrap()).unwrap();
             pair.split_once(':').unwrap().1.to_owned()
@@ -84,11 +111,12 @@ fn token(headers: &HeaderMap) -> String {
 async fn accept(listener: TcpListener, calls: Calls) {
     let own = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     let key = PrivateKeyDer::Pkcs8(own.signing_key.serialize_der().into());
-    let config = ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_no_client_auth()
-        .with_single_cert(vec![own.cert.into()], key);
+    let config =
+        ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_no_client_auth()
+            .with_single_cert(vec![own.cert.into()], key);
     let tls = TlsAcceptor::from(Arc::new(config.unwrap()));
     while let Ok((stream, _)) = listener.accept().await {
         let (tls, calls) = (tls.clone(), calls.clone());
@@ -105,7 +133,10 @@ async fn accept(listener: TcpListener, calls: Calls) {
 
 async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, calls: &Calls) {
     let service = service_fn(|request| async move { Ok::<_, Infallible>(answer(&request, calls)) });
-    http1::Builder::new().serve_connection(TokioIo::new(stream), service).await.ok();
+    http1::Builder::new()
+        .serve_connection(TokioIo::new(stream), service)
+        .await
+        .ok();
 }
 
 fn answer(request: &Request<Incoming>, calls: &Calls) -> Response<String> {
@@ -120,7 +151,8 @@ fn answer(request: &Request<Incoming>, calls: &Calls) -> Response<String> {
     calls.lock().unwrap().push(request.headers().clone());
     let path = request.uri().path();
     let body = if path.contains("/manifests/") {
-        let config = json!({"size": ANYTHING.len(), "digest": format!("sha256:{}", sha256(ANYTHING))});
+        let config =
+            json!({"size": ANYTHING.len(), "digest": format!("sha256:{}", sha256(ANYTHING))});
         let media_type = "application/vnd.docker.distribution.manifest.v2+json";
         json!({"schemaVersion": 2, "mediaType": media_type, "config": config, "layers": []})
     } else if path.contains("discovery") {
@@ -131,12 +163,19 @@ fn answer(request: &Request<Incoming>, calls: &Calls) -> Response<String> {
         serde_json::from_str(ANYTHING).unwrap()
     };
     let media_type = body["mediaType"].as_str().unwrap_or("application/json");
-    reply.header("content-type", media_type).body(body.to_string()).unwrap()
+    reply
+        .header("content-type", media_type)
+        .body(body.to_string())
+        .unwrap()
 }
 
 fn sha256(text: &str) -> String {
     let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
-    digest.as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
+    digest
+        .as_ref()
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect()
 }
 
 /// As much as `bq ls` needs.

@@ -8,7 +8,13 @@ use crate::{
 /// Runs `wif` in namespaces of its own, after `setup`.
 fn confined(world: &World, namespace: &str, setup: &str, arguments: &[&str]) -> Ran {
     let script = format!(r#"PATH=$PATH:/usr/sbin:/sbin && {setup} && exec "$@""#);
-    run(world.command("unshare").args([namespace, "sh", "-c", &script, "sh", WIF]).args(arguments), "")
+    run(
+        world
+            .command("unshare")
+            .args([namespace, "sh", "-c", &script, "sh", WIF])
+            .args(arguments),
+        "",
+    )
 }
 
 #[test]
@@ -17,9 +23,24 @@ fn exec_with_nowhere_to_write_names_what_it_cannot_set_aside() {
     let world = fenced();
     let read_only = r#"for folder in /tmp /dev/shm; do mount --rbind $folder $folder && mount -o remount,bind,ro $folder || exit; done"#;
     let script = format!(r#"! mkdir -p "$CLOUDSDK_CONFIG" 2> /dev/null && {WIF} token"#);
-    let exec = || confined(&world, "--mount", read_only, &["exec", "--", "sh", "-c", &script]);
+    let exec = || {
+        confined(
+            &world,
+            "--mount",
+            read_only,
+            &["exec", "--", "sh", "-c", &script],
+        )
+    };
     let ran = exec();
-    assert_eq!(world.cloud.inspect(&ran.output()).unwrap().service_account.unwrap(), ACCOUNT);
+    assert_eq!(
+        world
+            .cloud
+            .inspect(&ran.output())
+            .unwrap()
+            .service_account
+            .unwrap(),
+        ACCOUNT
+    );
     assert_eq!(ran.stderr, "");
 
     let rivals = [
@@ -39,7 +60,16 @@ fn exec_with_nowhere_to_write_names_what_it_cannot_set_aside() {
 fn exec_on_a_loopback_with_ipv6_alone() {
     let setup = "ip link set lo up && ip address delete 127.0.0.1/8 dev lo";
     let script = "curl -gsf -H Metadata-Flavor:Google $GCE_METADATA_HOST/computeMetadata/v1/instance/service-accounts/default/email";
-    assert_eq!(confined(&fenced(), "--net", setup, &["exec", "--", "sh", "-c", script]).output(), ACCOUNT);
+    assert_eq!(
+        confined(
+            &fenced(),
+            "--net",
+            setup,
+            &["exec", "--", "sh", "-c", script]
+        )
+        .output(),
+        ACCOUNT
+    );
 }
 
 #[test]
@@ -53,7 +83,14 @@ fn exec_tells_local_users_apart() {
     };
     as_nobody(&[], "token").assert_fails(1, "does not serve this user");
     let allowed = ["--allow-uid", "65534", "--scope", "narrow"];
-    assert_eq!(world.cloud.inspect(&as_nobody(&allowed, "token").output()).unwrap().scopes, ["narrow"]);
+    assert_eq!(
+        world
+            .cloud
+            .inspect(&as_nobody(&allowed, "token").output())
+            .unwrap()
+            .scopes,
+        ["narrow"]
+    );
     for verb in [
         "sign-blob",
         "subject-token",

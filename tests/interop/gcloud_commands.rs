@@ -28,7 +28,11 @@ impl Gcloud {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}/", listener.local_addr().unwrap());
         let (record, requests) = channel();
-        std::thread::spawn(move || listener.incoming().for_each(|stream| answer(stream.unwrap(), &record)));
+        std::thread::spawn(move || {
+            listener
+                .incoming()
+                .for_each(|stream| answer(stream.unwrap(), &record))
+        });
 
         for api in ["IAM", "CLOUDRESOURCEMANAGER", "SERVICEUSAGE", "GKEHUB"] {
             world.set(&format!("CLOUDSDK_API_ENDPOINT_OVERRIDES_{api}"), &url);
@@ -51,7 +55,10 @@ impl Gcloud {
         }
         // The placeholders that name files.
         world.write("IDP_METADATA_FILE", "<EntityDescriptor/>");
-        world.write("TRUST_STORE_FILE", "trustStore: {trustAnchors: [{pemCertificate: root}]}");
+        world.write(
+            "TRUST_STORE_FILE",
+            "trustStore: {trustAnchors: [{pemCertificate: root}]}",
+        );
         let login = json!({"type": "external_account_authorized_user_login_config", "audience": "a", "auth_url": CLOSED, "token_url": CLOSED, "token_info_url": CLOSED});
         world.write("LOGIN_CONFIG_FILE", login.to_string());
         Self { world, requests }
@@ -62,19 +69,31 @@ impl Gcloud {
     }
 
     fn init(&self, line: &str) -> String {
-        let words = shlex::split(&format!("init {line} {IDS} --cred-file ours.json --force")).unwrap();
-        self.world.run(&words.iter().map(String::as_str).collect::<Vec<_>>()).output()
+        let words =
+            shlex::split(&format!("init {line} {IDS} --cred-file ours.json --force")).unwrap();
+        self.world
+            .run(&words.iter().map(String::as_str).collect::<Vec<_>>())
+            .output()
     }
 
     /// The requests that `command` made, with its other placeholders filled in.
     #[track_caller]
     fn requests_of(&self, command: &str) -> String {
-        let filled = [("PROJECT_ID", "chosen-project"), ("=ROLE", "=roles/viewer"), ("EMAIL", ACCOUNT)]
-            .iter()
-            .fold(command.to_owned(), |command, (placeholder, value)| command.replace(placeholder, value));
+        let filled = [
+            ("PROJECT_ID", "chosen-project"),
+            ("=ROLE", "=roles/viewer"),
+            ("EMAIL", ACCOUNT),
+        ]
+        .iter()
+        .fold(command.to_owned(), |command, (placeholder, value)| {
+            command.replace(placeholder, value)
+        });
         let ran = self.shell(&filled);
         let requests = self.requests.try_iter().collect::<Vec<_>>().join("\n");
-        assert!(ran.code != USAGE_ERROR && !requests.is_empty(), "{command}\n{ran:#?}");
+        assert!(
+            ran.code != USAGE_ERROR && !requests.is_empty(),
+            "{command}\n{ran:#?}"
+        );
         assert!(!requests.contains(DEFAULT_PROJECT), "{command}\n{requests}");
         requests
     }
@@ -83,12 +102,23 @@ impl Gcloud {
 /// Answers the look-ups that come before a change, and refuses the change itself.
 fn answer(stream: TcpStream, record: &Sender<String>) {
     let mut reader = BufReader::new(&stream);
-    let head: Vec<_> =
-        reader.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
-    let length =
-        head.iter().find_map(|line| line.to_lowercase().strip_prefix("content-length: ")?.parse().ok());
+    let head: Vec<_> = reader
+        .by_ref()
+        .lines()
+        .map(Result::unwrap)
+        .take_while(|line| !line.is_empty())
+        .collect();
+    let length = head.iter().find_map(|line| {
+        line.to_lowercase()
+            .strip_prefix("content-length: ")?
+            .parse()
+            .ok()
+    });
     let mut body = String::new();
-    reader.take(length.unwrap_or(0)).read_to_string(&mut body).unwrap();
+    reader
+        .take(length.unwrap_or(0))
+        .read_to_string(&mut body)
+        .unwrap();
     record.send(format!("{} {body}", head[0])).unwrap();
 
     let (status, reply) = if head[0].starts_with("GET /v1/projects/123456789012?") {
@@ -99,8 +129,10 @@ fn answer(stream: TcpStream, record: &Sender<String>) {
         (400, json!({"error": {"code": 400, "message": "Recorded."}}))
     };
     let reply = reply.to_string();
-    let headers =
-        format!("Content-Type: application/json\r\nContent-Length: {}\r\nConnection: close", reply.len());
+    let headers = format!(
+        "Content-Type: application/json\r\nContent-Length: {}\r\nConnection: close",
+        reply.len()
+    );
     write!(&stream, "HTTP/1.1 {status} -\r\n{headers}\r\n\r\n{reply}").unwrap();
 }
 
@@ -126,8 +158,13 @@ fn gcloud_runs_every_command_that_init_prints() {
         .iter()
         .flat_map(|script| script.split("\n\n"))
         .partition(|command| command.starts_with("project="));
-    let [lookup] = Vec::from_iter(lookups)[..] else { panic!("{scripts:#?}") };
-    assert_eq!(gcloud.shell(&format!("{lookup}; echo $project")).output(), "pool-project");
+    let [lookup] = Vec::from_iter(lookups)[..] else {
+        panic!("{scripts:#?}")
+    };
+    assert_eq!(
+        gcloud.shell(&format!("{lookup}; echo $project")).output(),
+        "pool-project"
+    );
     gcloud.requests.try_iter().for_each(drop);
 
     let requests: String = commands
@@ -154,25 +191,74 @@ fn gcloud_runs_every_command_that_an_error_prints() {
     let world = &gcloud.world;
     let advice = |file: Value, refusal: Option<(Service, u16, &str)>| {
         if let Some((service, status, words)) = refusal {
-            world.cloud.inject(service, reply(status, json!({"error": words, "error_description": words})));
+            world.cloud.inject(
+                service,
+                reply(status, json!({"error": words, "error_description": words})),
+            );
         }
-        command_in(&world.run(&["token", "--cred-file", &world.write("file.json", file.to_string())]))
+        command_in(&world.run(&[
+            "token",
+            "--cred-file",
+            &world.write("file.json", file.to_string()),
+        ]))
     };
     let audience = |name: &str| with(world.oidc(), "audience", name);
-    let (provider, key) = (world.cloud.provider().to_string(), world.cloud.key_file().unwrap());
+    let (provider, key) = (
+        world.cloud.provider().to_string(),
+        world.cloud.key_file().unwrap(),
+    );
     let fleet = "identitynamespace:p.svc.id.goog:https://gkehub.googleapis.com/projects/p/locations/global/memberships/m";
     let denied = "Permission 'iam.serviceAccounts.getAccessToken' denied";
     let curve_key = world.cloud.client_certificate("name").unwrap().key;
     for (command, sent) in [
-        (advice(world.oidc(), Some((Service::Iam, 403, denied))), "/pool/subject/workload"),
-        (advice(world.oidc(), Some((Service::Iam, 403, "API has not been used in project"))), ":enable"),
-        (advice(audience(&format!("{provider}2")), None), "/projects/123456789012/locations/global/"),
-        (advice(audience(&format!("{}2", world.cloud.workforce_provider())), None), "/staff/providers/idp2"),
-        (advice(audience(&provider.replace("123456789012", "my-project")), None), "/projects/my-project"),
-        (advice(audience(fleet), None), "/projects/chosen-project/locations/"),
-        (advice(key.clone(), Some((Service::OAuth, 400, "Invalid JWT Signature"))), "GET /v1/projects/-/"),
-        (advice(with(key, "private_key", curve_key), None), "POST /v1/projects/-/"),
-        (command_in(&world.run(&["init", "aws", "--project-number", "id"])), "/projects/chosen-project"),
+        (
+            advice(world.oidc(), Some((Service::Iam, 403, denied))),
+            "/pool/subject/workload",
+        ),
+        (
+            advice(
+                world.oidc(),
+                Some((Service::Iam, 403, "API has not been used in project")),
+            ),
+            ":enable",
+        ),
+        (
+            advice(audience(&format!("{provider}2")), None),
+            "/projects/123456789012/locations/global/",
+        ),
+        (
+            advice(
+                audience(&format!("{}2", world.cloud.workforce_provider())),
+                None,
+            ),
+            "/staff/providers/idp2",
+        ),
+        (
+            advice(
+                audience(&provider.replace("123456789012", "my-project")),
+                None,
+            ),
+            "/projects/my-project",
+        ),
+        (
+            advice(audience(fleet), None),
+            "/projects/chosen-project/locations/",
+        ),
+        (
+            advice(
+                key.clone(),
+                Some((Service::OAuth, 400, "Invalid JWT Signature")),
+            ),
+            "GET /v1/projects/-/",
+        ),
+        (
+            advice(with(key, "private_key", curve_key), None),
+            "POST /v1/projects/-/",
+        ),
+        (
+            command_in(&world.run(&["init", "aws", "--project-number", "id"])),
+            "/projects/chosen-project",
+        ),
     ] {
         assert_says(gcloud.requests_of(&command), sent);
     }
@@ -180,16 +266,23 @@ fn gcloud_runs_every_command_that_an_error_prints() {
     // A login gets as far as the page that its user must open.
     for (name, path) in [("user", "/token"), ("workforce-user", "/v1/oauthtoken")] {
         let login = serde_json::from_str(&fixture(&format!("credentials/{name}.json"))).unwrap();
-        let command =
-            advice(with(login, "token_url", world.url(path)), Some((Service::OAuth, 400, "invalid_grant")));
+        let command = advice(
+            with(login, "token_url", world.url(path)),
+            Some((Service::OAuth, 400, "invalid_grant")),
+        );
         assert_says(gcloud.shell(&command).stderr, "Go to the following link");
     }
 }
 
 #[track_caller]
 fn command_in(failure: &Ran) -> String {
-    let commands = failure.stderr.lines().filter_map(|line| line.find("gcloud ").map(|start| &line[start..]));
-    let [command] = commands.collect::<Vec<_>>()[..] else { panic!("{failure:#?}") };
+    let commands = failure
+        .stderr
+        .lines()
+        .filter_map(|line| line.find("gcloud ").map(|start| &line[start..]));
+    let [command] = commands.collect::<Vec<_>>()[..] else {
+        panic!("{failure:#?}")
+    };
     command.to_owned()
 }
 
@@ -201,9 +294,18 @@ fn gcloud_writes_the_same_files_as_init() {
     let workforce = "workforce-pools create-cred-config locations/global/workforcePools/corp-jobs/providers/corp-idp --workforce-pool-user-project 123456789012";
     let account = format!("--service-account {ACCOUNT}");
     for (ours, theirs) in [
-        (format!("aws {account}"), format!("{workload} --aws --enable-imdsv2 {account}")),
-        ("azure --resource api://app".into(), format!("{workload} --azure --app-id-uri api://app")),
-        ("file /token --workforce".into(), format!("{workforce} --credential-source-file /token")),
+        (
+            format!("aws {account}"),
+            format!("{workload} --aws --enable-imdsv2 {account}"),
+        ),
+        (
+            "azure --resource api://app".into(),
+            format!("{workload} --azure --app-id-uri api://app"),
+        ),
+        (
+            "file /token --workforce".into(),
+            format!("{workforce} --credential-source-file /token"),
+        ),
         (
             format!("executable /bin/login --saml --workforce {account} --lifetime 900"),
             format!(
@@ -212,7 +314,9 @@ fn gcloud_writes_the_same_files_as_init() {
         ),
     ] {
         gcloud.init(&ours);
-        gcloud.shell(&format!("gcloud iam {theirs} --output-file theirs.json")).output();
+        gcloud
+            .shell(&format!("gcloud iam {theirs} --output-file theirs.json"))
+            .output();
         let read = |name| std::fs::read_to_string(gcloud.world.path(name)).unwrap();
         assert_eq!(read("ours.json").trim_end(), read("theirs.json"));
     }

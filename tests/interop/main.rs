@@ -20,7 +20,10 @@ use serde_json::{Value, json};
 use support::{ACCOUNT, Running, STORAGE, World, assert_says, client, next_line, run, with};
 
 const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop");
-const PYTHON: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/.venv/bin/python");
+const PYTHON: &str = concat!(
+    env!("CARGO_MANIFEST_DIR"),
+    "/tests/interop/.venv/bin/python"
+);
 const WIF: &str = env!("CARGO_BIN_EXE_wif");
 
 /// Anything that strays from loopback meets a dead proxy.
@@ -42,7 +45,10 @@ fn script(name: &str) -> String {
 fn nothing_but_loopback_has_an_address() {
     let addresses = run(fenced().command("ip").args(["-oneline", "address"]), "").output();
     assert_says(&addresses, "127.0.0.1");
-    assert!(addresses.lines().all(|line| line.starts_with("1: lo ")), "{addresses}");
+    assert!(
+        addresses.lines().all(|line| line.starts_with("1: lo ")),
+        "{addresses}"
+    );
 }
 
 #[test]
@@ -52,16 +58,41 @@ fn googles_python_and_node_clients_run_under_exec() {
     // Node's client would run any gcloud that it finds.
     let node = run(world.command("node").args(["-p", "process.execPath"]), "").output();
     world.set("PATH", world.path("nothing"));
-    for (program, name) in [(PYTHON, "default_credentials.py"), (&node, "default-credentials.mjs")] {
-        let seen = world.run(&["exec", "--", program, &script(name), STORAGE, "https://run.example"]).json();
-        assert_eq!([&seen["email"], &seen["project"]], [ACCOUNT, "example-project"], "{name}");
+    for (program, name) in [
+        (PYTHON, "default_credentials.py"),
+        (&node, "default-credentials.mjs"),
+    ] {
+        let seen = world
+            .run(&[
+                "exec",
+                "--",
+                program,
+                &script(name),
+                STORAGE,
+                "https://run.example",
+            ])
+            .json();
         assert_eq!(
-            world.cloud.inspect(seen["access_token"].as_str().unwrap()).unwrap().scopes,
+            [&seen["email"], &seen["project"]],
+            [ACCOUNT, "example-project"],
+            "{name}"
+        );
+        assert_eq!(
+            world
+                .cloud
+                .inspect(seen["access_token"].as_str().unwrap())
+                .unwrap()
+                .scopes,
             [STORAGE],
             "{name}"
         );
         assert_eq!(
-            world.cloud.inspect(seen["id_token"].as_str().unwrap()).unwrap().audience.unwrap(),
+            world
+                .cloud
+                .inspect(seen["id_token"].as_str().unwrap())
+                .unwrap()
+                .audience
+                .unwrap(),
             "https://run.example",
             "{name}"
         );
@@ -84,13 +115,20 @@ fn googles_python_client_borrows_our_providers() {
             world.write("ours.json", world.stock(name).to_string())
         );
         let file = with(
-            world.cloud.external_account(kind, json!({"executable": {"command": command}})),
+            world
+                .cloud
+                .external_account(kind, json!({"executable": {"command": command}})),
             "service_account_impersonation_url",
             Value::Null,
         );
-        let token =
-            run(world.command(PYTHON).arg(script("executable_source.py")).arg(STORAGE), file.to_string())
-                .output();
+        let token = run(
+            world
+                .command(PYTHON)
+                .arg(script("executable_source.py"))
+                .arg(STORAGE),
+            file.to_string(),
+        )
+        .output();
         assert_says(world.cloud.inspect(&token).unwrap().subject, subject);
         world.adopt(&file);
         assert_says(world.printed_grant(&["token"]).subject, subject);
@@ -118,7 +156,12 @@ fn git_fills_credentials_for_googles_hosts_only() {
     assert!(
         world
             .cloud
-            .inspect(filled.lines().find_map(|line| line.strip_prefix("password=")).unwrap())
+            .inspect(
+                filled
+                    .lines()
+                    .find_map(|line| line.strip_prefix("password="))
+                    .unwrap()
+            )
             .is_some()
     );
     fill("git.example").assert_fails(128, "could not read Username");
@@ -139,8 +182,18 @@ async fn a_real_openid_provider_issues_to_our_oauth2_source() {
             .unwrap(),
     );
     let issuer = next_line(server.0.stdout.as_mut().unwrap());
-    let keys = client().get(format!("{issuer}/jwks")).send().await.unwrap().text().await.unwrap();
-    world.cloud.trust_issuer(&issuer, &serde_json::from_str(&keys).unwrap()).unwrap();
+    let keys = client()
+        .get(format!("{issuer}/jwks"))
+        .send()
+        .await
+        .unwrap()
+        .text()
+        .await
+        .unwrap();
+    world
+        .cloud
+        .trust_issuer(&issuer, &serde_json::from_str(&keys).unwrap())
+        .unwrap();
 
     let file = |world: &World, id| {
         world.source(json!({"oauth2": {"token_url": format!("{issuer}/token"), "client_id": id, "client_secret_env": "CLIENT_SECRET"}}))
@@ -150,7 +203,10 @@ async fn a_real_openid_provider_issues_to_our_oauth2_source() {
     }
     world.set("CLIENT_SECRET", "wrong");
     assert_eq!(
-        world.refusal(&file(&world, "client_secret_basic")).await.server_code(),
+        world
+            .refusal(&file(&world, "client_secret_basic"))
+            .await
+            .server_code(),
         Some("invalid_client")
     );
 }
@@ -159,12 +215,27 @@ async fn a_real_openid_provider_issues_to_our_oauth2_source() {
 #[ignore = "needs OpenSSL 3"]
 fn openssls_p12_files_sign_in_old_ciphers_and_new() {
     let mut world = fenced();
-    world.write("key.pem", world.cloud.key_file().unwrap()["private_key"].as_str().unwrap());
-    let openssl =
-        |world: &World, line: &str| run(world.command("openssl").args(line.split_whitespace()), "").output();
+    world.write(
+        "key.pem",
+        world.cloud.key_file().unwrap()["private_key"]
+            .as_str()
+            .unwrap(),
+    );
+    let openssl = |world: &World, line: &str| {
+        run(world.command("openssl").args(line.split_whitespace()), "").output()
+    };
     openssl(&world, "req -x509 -key key.pem -subj /CN=key -out cert.pem");
-    let jwt =
-        ["jwt", "--cred-file", "key.p12", "--scope", STORAGE, "--key-id", "k1", "--service-account", ACCOUNT];
+    let jwt = [
+        "jwt",
+        "--cred-file",
+        "key.p12",
+        "--scope",
+        STORAGE,
+        "--key-id",
+        "k1",
+        "--service-account",
+        ACCOUNT,
+    ];
     for flags in ["-in cert.pem -legacy", "-in cert.pem", "-nocerts"] {
         openssl(
             &world,
@@ -172,13 +243,26 @@ fn openssls_p12_files_sign_in_old_ciphers_and_new() {
         );
         assert_eq!(world.printed_grant(&jwt).subject, ACCOUNT, "{flags}");
     }
-    world.run(&jwt[..7]).assert_fails(1, "does not name its service account");
+    world
+        .run(&jwt[..7])
+        .assert_fails(1, "does not name its service account");
 
-    openssl(&world, "pkcs12 -export -inkey key.pem -in cert.pem -out key.p12 -passout pass:other");
+    openssl(
+        &world,
+        "pkcs12 -export -inkey key.pem -in cert.pem -out key.p12 -passout pass:other",
+    );
     world.run(&jwt).assert_fails(1, "WIF_P12_PASSWORD");
     world.set("WIF_P12_PASSWORD", "other");
     assert_eq!(
-        world.printed_grant(&["token", "--cred-file", "key.p12", "--service-account", ACCOUNT]).subject,
+        world
+            .printed_grant(&[
+                "token",
+                "--cred-file",
+                "key.p12",
+                "--service-account",
+                ACCOUNT
+            ])
+            .subject,
         ACCOUNT
     );
 }
@@ -190,7 +274,8 @@ fn serve_tells_local_users_apart() {
     let world = fenced();
     for (flags, status) in [(&[][..], "403"), (&["--allow-uid", "65534"], "200")] {
         let (_server, address) = world.serve(flags);
-        let url = format!("http://{address}/computeMetadata/v1/instance/service-accounts/default/token");
+        let url =
+            format!("http://{address}/computeMetadata/v1/instance/service-accounts/default/token");
         let mut curl = std::process::Command::new("/usr/bin/curl");
         curl.env_clear().uid(NOBODY).args([
             "-so",

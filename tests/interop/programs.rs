@@ -23,7 +23,10 @@ impl Scene {
         for name in METADATA {
             world.set(name, "127.0.0.1:1");
         }
-        world.set("CLOUDSDK_API_ENDPOINT_OVERRIDES_STORAGE", api.url("/storage/v1/"));
+        world.set(
+            "CLOUDSDK_API_ENDPOINT_OVERRIDES_STORAGE",
+            api.url("/storage/v1/"),
+        );
         world.set("CLOUDSDK_COMPONENT_MANAGER_DISABLE_UPDATE_CHECK", "1");
         world.set("CHECKPOINT_DISABLE", "1");
         world.adopt(&world.oidc());
@@ -34,10 +37,15 @@ impl Scene {
     fn kinds(&self) -> [(Value, &'static str, Option<&'static str>); 4] {
         let world = &self.world;
         let pool = world.cloud.workforce_provider();
-        let employee = world.cloud.oidc_token_with(&json!({"sub": "employee", "aud": pool.as_str()}));
+        let employee = world
+            .cloud
+            .oidc_token_with(&json!({"sub": "employee", "aud": pool.as_str()}));
         let source = json!({"file": world.write("employee", employee)});
-        let workforce =
-            with(with(world.oidc_without_account(), "audience", pool.as_str()), "credential_source", source);
+        let workforce = with(
+            with(world.oidc_without_account(), "audience", pool.as_str()),
+            "credential_source",
+            source,
+        );
         [
             (world.oidc(), "workload", Some(ACCOUNT)),
             (world.oidc_without_account(), "workload", None),
@@ -48,7 +56,9 @@ impl Scene {
 
     #[track_caller]
     fn exec(&self, flags: &[&str], line: &str) -> Caller {
-        let ran = self.world.run(&[&["exec"], flags, &["--", "sh", "-c", line]].concat());
+        let ran = self
+            .world
+            .run(&[&["exec"], flags, &["--", "sh", "-c", line]].concat());
         ran.output();
         assert!(!ran.stderr.contains("instead of this identity"), "{ran:#?}");
         self.api.caller(&self.world)
@@ -63,7 +73,10 @@ impl Scene {
         for (file, subject, account) in self.kinds() {
             self.world.adopt(&file);
             let grant = self.exec(&[], line).grant;
-            assert_eq!((grant.subject.as_str(), grant.service_account.as_deref()), (subject, account));
+            assert_eq!(
+                (grant.subject.as_str(), grant.service_account.as_deref()),
+                (subject, account)
+            );
         }
     }
 
@@ -73,7 +86,11 @@ impl Scene {
         let mut kinds = self.kinds();
         // gcloud would rightly reuse the account's token, and so hide the key's.
         kinds[0] = (
-            with(self.world.oidc(), "service_account_impersonation_url", self.other_url()),
+            with(
+                self.world.oidc(),
+                "service_account_impersonation_url",
+                self.other_url(),
+            ),
             "workload",
             Some(OTHER_ACCOUNT),
         );
@@ -86,7 +103,10 @@ impl Scene {
                 .envs(METADATA.map(|name| (name, address.to_string())));
             run(shell.args(["-c", line]), "").output();
             let grant = self.api.caller(&self.world).grant;
-            assert_eq!((grant.subject.as_str(), grant.service_account.as_deref()), (subject, account));
+            assert_eq!(
+                (grant.subject.as_str(), grant.service_account.as_deref()),
+                (subject, account)
+            );
             for cache in kept {
                 assert_says(self.world.run(&["doctor", "--offline"]).output(), cache);
                 std::fs::remove_file(self.world.path(cache)).unwrap();
@@ -95,15 +115,20 @@ impl Scene {
     }
 
     fn other_url(&self) -> String {
-        self.world.url(&format!("/v1/projects/-/serviceAccounts/{OTHER_ACCOUNT}:generateAccessToken"))
+        self.world.url(&format!(
+            "/v1/projects/-/serviceAccounts/{OTHER_ACCOUNT}:generateAccessToken"
+        ))
     }
 
     fn others_token(&self) -> String {
-        self.world.run(&["token", "--service-account", OTHER_ACCOUNT]).output()
+        self.world
+            .run(&["token", "--service-account", OTHER_ACCOUNT])
+            .output()
     }
 
     fn quota_project_of(&mut self, line: &str) -> Option<String> {
-        self.world.adopt(&with(self.world.oidc(), "quota_project_id", "billing"));
+        self.world
+            .adopt(&with(self.world.oidc(), "quota_project_id", "billing"));
         self.exec(&[], line).quota_project
     }
 
@@ -118,8 +143,7 @@ impl Scene {
 
     fn kubectl(&self, command: &str, arguments: &[&str]) -> &'static str {
         let exec = json!({"apiVersion": "client.authentication.k8s.io/v1beta1", "command": command, "args": arguments});
-        let cluster =
-            json!({"server": format!("https://{}", self.api.host()), "insecure-skip-tls-verify": true});
+        let cluster = json!({"server": format!("https://{}", self.api.host()), "insecure-skip-tls-verify": true});
         let config = json!({
             "current-context": "here",
             "contexts": [{"name": "here", "context": {"cluster": "here", "user": "me"}}],
@@ -131,16 +155,30 @@ impl Scene {
     }
 
     fn link_registry_helper(&mut self) {
-        self.world.write(".docker/config.json", json!({"credHelpers": {self.api.host(): "wif"}}).to_string());
+        self.world.write(
+            ".docker/config.json",
+            json!({"credHelpers": {self.api.host(): "wif"}}).to_string(),
+        );
         std::os::unix::fs::symlink(WIF, self.world.path(".docker/docker-credential-wif")).unwrap();
         let path = self.world.environment.get("PATH").unwrap();
-        self.world.set("PATH", format!("{}:{path}", self.world.path(".docker").display()));
+        self.world.set(
+            "PATH",
+            format!("{}:{path}", self.world.path(".docker").display()),
+        );
     }
 
     fn pulls_through_the_helper(&mut self, line: &str) {
         self.link_registry_helper();
-        let flags = ["--service-account", OTHER_ACCOUNT, "--allow-host", &self.api.host()];
-        assert_eq!(self.account_under_exec(&flags, &format!("cd / && {line}")), OTHER_ACCOUNT);
+        let flags = [
+            "--service-account",
+            OTHER_ACCOUNT,
+            "--allow-host",
+            &self.api.host(),
+        ];
+        assert_eq!(
+            self.account_under_exec(&flags, &format!("cd / && {line}")),
+            OTHER_ACCOUNT
+        );
     }
 }
 
@@ -150,7 +188,11 @@ const GCLOUD: &str = "gcloud storage objects list gs://bucket";
 #[ignore = "needs the clients that .ci/run installs"]
 fn pythons_storage_client() {
     let mut scene = Scene::new();
-    let line = format!("{PYTHON} {} {}", script("list_objects.py"), scene.api.url(""));
+    let line = format!(
+        "{PYTHON} {} {}",
+        script("list_objects.py"),
+        scene.api.url("")
+    );
     scene.works_under_exec(&line);
     scene.works_under_serve(&line, &[]);
     assert_eq!(scene.quota_project_of(&line).unwrap(), "billing");
@@ -160,9 +202,15 @@ fn pythons_storage_client() {
 #[ignore = "needs rclone"]
 fn rclone() {
     let mut scene = Scene::new();
-    let line = format!("rclone lsf --gcs-endpoint {} :gcs:bucket", scene.api.url("/storage/v1/"));
+    let line = format!(
+        "rclone lsf --gcs-endpoint {} :gcs:bucket",
+        scene.api.url("/storage/v1/")
+    );
     scene.works_under_serve(&line, &[]);
-    let key = scene.world.write("key.json", scene.world.cloud.key_file().unwrap().to_string());
+    let key = scene.world.write(
+        "key.json",
+        scene.world.cloud.key_file().unwrap().to_string(),
+    );
     scene.world.set("RCLONE_GCS_SERVICE_ACCOUNT_FILE", key);
     scene.works_under_exec(&line);
 }
@@ -171,7 +219,10 @@ fn rclone() {
 #[ignore = "needs skopeo"]
 fn skopeo_asks_our_helper() {
     let mut scene = Scene::new();
-    let line = format!("skopeo inspect --raw --tls-verify=false docker://{}/app", scene.api.host());
+    let line = format!(
+        "skopeo inspect --raw --tls-verify=false docker://{}/app",
+        scene.api.host()
+    );
     scene.pulls_through_the_helper(&line);
 }
 
@@ -179,7 +230,10 @@ fn skopeo_asks_our_helper() {
 #[ignore = "needs Docker's client"]
 fn docker_asks_our_helper() {
     let mut scene = Scene::new();
-    let line = format!("docker manifest inspect --insecure {}/app", scene.api.host());
+    let line = format!(
+        "docker manifest inspect --insecure {}/app",
+        scene.api.host()
+    );
     scene.pulls_through_the_helper(&line);
 }
 
@@ -187,9 +241,15 @@ fn docker_asks_our_helper() {
 #[ignore = "needs Terraform"]
 fn terraform_keeps_its_state() {
     let mut scene = Scene::new();
-    let backend = json!({"bucket": "bucket", "storage_custom_endpoint": scene.api.url("/storage/v1/")});
-    scene.world.write("main.tf.json", json!({"terraform": {"backend": {"gcs": backend}}}).to_string());
-    scene.world.set("GOOGLE_OAUTH_ACCESS_TOKEN", scene.others_token());
+    let backend =
+        json!({"bucket": "bucket", "storage_custom_endpoint": scene.api.url("/storage/v1/")});
+    scene.world.write(
+        "main.tf.json",
+        json!({"terraform": {"backend": {"gcs": backend}}}).to_string(),
+    );
+    scene
+        .world
+        .set("GOOGLE_OAUTH_ACCESS_TOKEN", scene.others_token());
     scene.works_under_exec("terraform init -input=false");
 }
 
@@ -234,10 +294,15 @@ fn gsutil_under_serve() {
 fn gsutil_keeps_the_users_settings_but_not_their_key() {
     let mut scene = Scene::new();
     let line = scene.gsutil();
-    let key = scene.world.write("key.json", scene.world.cloud.key_file().unwrap().to_string());
+    let key = scene.world.write(
+        "key.json",
+        scene.world.cloud.key_file().unwrap().to_string(),
+    );
     let settings = std::fs::read_to_string(scene.world.path(".boto")).unwrap();
-    let settings = settings
-        .replace("[Boto]", &format!("gs_service_key_file = {key}\n[GSUtil]\nprefer_api = xml\n[Boto]"));
+    let settings = settings.replace(
+        "[Boto]",
+        &format!("gs_service_key_file = {key}\n[GSUtil]\nprefer_api = xml\n[Boto]"),
+    );
     let file = scene.world.write(".boto", settings);
     assert_eq!(scene.exec(&[], &line).grant.subject, "workload");
     scene.world.set("BOTO_CONFIG", file);
@@ -248,10 +313,15 @@ fn gsutil_keeps_the_users_settings_but_not_their_key() {
 #[ignore = "needs bq"]
 fn bq_lists_datasets() {
     let mut scene = Scene::new();
-    let line = format!("bq --api {} --project_id example-project ls", scene.api.url(""));
+    let line = format!(
+        "bq --api {} --project_id example-project ls",
+        scene.api.url("")
+    );
     let token = scene.others_token();
     scene.works_under_serve(&line, &[]);
-    scene.world.write(".bigqueryrc", format!("--oauth_access_token={token}\n"));
+    scene
+        .world
+        .write(".bigqueryrc", format!("--oauth_access_token={token}\n"));
     scene.works_under_exec(&line);
     assert_eq!(scene.quota_project_of(&line).unwrap(), "billing");
 }
@@ -260,9 +330,17 @@ fn bq_lists_datasets() {
 #[ignore = "needs kubectl"]
 fn kubectl_asks_our_helper() {
     let scene = Scene::new();
-    let grant = scene.exec(&[], scene.kubectl(WIF, &["credential-helper", "kubectl"])).grant;
+    let grant = scene
+        .exec(&[], scene.kubectl(WIF, &["credential-helper", "kubectl"]))
+        .grant;
     assert_eq!(grant.service_account.unwrap(), ACCOUNT);
-    assert_eq!(grant.scopes, [CLOUD_PLATFORM, "https://www.googleapis.com/auth/userinfo.email"]);
+    assert_eq!(
+        grant.scopes,
+        [
+            CLOUD_PLATFORM,
+            "https://www.googleapis.com/auth/userinfo.email"
+        ]
+    );
 }
 
 #[test]
@@ -277,11 +355,24 @@ fn kubectl_with_gke_gcloud_auth_plugin() {
     let cached = json!({"current_context": "here", "access_token": scene.others_token(), "token_expiry": "2999-01-01T00:00:00Z"});
     scene.world.write(CACHE, cached.to_string());
     run(scene.world.command("sh").args(["-c", line]), "").output();
-    assert_eq!(scene.api.caller(&scene.world).grant.service_account.unwrap(), OTHER_ACCOUNT);
+    assert_eq!(
+        scene
+            .api
+            .caller(&scene.world)
+            .grant
+            .service_account
+            .unwrap(),
+        OTHER_ACCOUNT
+    );
 
-    let inner = scene.world.write("inner.json", scene.world.oidc_without_account().to_string());
+    let inner = scene
+        .world
+        .write("inner.json", scene.world.oidc_without_account().to_string());
     let nested = format!("gke-gcloud-auth-plugin && {WIF} exec --cred-file {inner} -- {line}");
     assert_eq!(scene.exec(&[], &nested).grant.service_account, None);
     scene.works_under_exec(line);
-    assert_eq!(std::fs::read_to_string(scene.world.path(CACHE)).unwrap(), cached.to_string());
+    assert_eq!(
+        std::fs::read_to_string(scene.world.path(CACHE)).unwrap(),
+        cached.to_string()
+    );
 }

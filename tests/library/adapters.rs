@@ -32,7 +32,10 @@ async fn hyper_gets_a_token_and_a_new_one_after_a_refusal() {
             .header("authorization", "stale")
             .body(String::new())
             .unwrap();
-        assert_eq!(hyper.clone().oneshot(request).await.unwrap().status(), status);
+        assert_eq!(
+            hyper.clone().oneshot(request).await.unwrap().status(),
+            status
+        );
     }
     assert_eq!(world.cloud.calls(Service::Iam), 2);
 }
@@ -43,33 +46,54 @@ async fn tonic_gets_an_id_token_and_a_new_one_after_a_refusal() {
     let (sender, mut bearers) = mpsc::unbounded_channel();
     let refuse = move |request: tonic::Request<()>| {
         sender
-            .send(request.metadata().get("authorization").unwrap().to_str().unwrap().replace("Bearer ", ""))
+            .send(
+                request
+                    .metadata()
+                    .get("authorization")
+                    .unwrap()
+                    .to_str()
+                    .unwrap()
+                    .replace("Bearer ", ""),
+            )
             .unwrap();
         Err(tonic::Status::unauthenticated("no"))
     };
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let channel =
-        tonic::transport::Endpoint::from_shared(format!("http://{}", listener.local_addr().unwrap()))
-            .unwrap()
-            .connect_lazy();
+    let channel = tonic::transport::Endpoint::from_shared(format!(
+        "http://{}",
+        listener.local_addr().unwrap()
+    ))
+    .unwrap()
+    .connect_lazy();
     let service = tonic::service::interceptor::InterceptedService::new(
         tonic_health::server::health_reporter().1,
         refuse,
     );
-    tokio::spawn(
-        tonic::transport::Server::builder()
-            .serve_with_incoming(service, tonic::transport::server::TcpIncoming::from(listener)),
-    );
+    tokio::spawn(tonic::transport::Server::builder().serve_with_incoming(
+        service,
+        tonic::transport::server::TcpIncoming::from(listener),
+    ));
 
-    let layer =
-        AuthLayer::new(world.builder(&world.oidc()).build().unwrap()).token(TokenRequest::id_token("grpc"));
+    let layer = AuthLayer::new(world.builder(&world.oidc()).build().unwrap())
+        .token(TokenRequest::id_token("grpc"));
     let mut grpc = HealthClient::new(layer.layer(channel));
     for _ in 0..2 {
         assert_eq!(
-            grpc.check(HealthCheckRequest::default()).await.unwrap_err().code(),
+            grpc.check(HealthCheckRequest::default())
+                .await
+                .unwrap_err()
+                .code(),
             tonic::Code::Unauthenticated
         );
-        assert_eq!(world.cloud.inspect(&bearers.recv().await.unwrap()).unwrap().audience.unwrap(), "grpc");
+        assert_eq!(
+            world
+                .cloud
+                .inspect(&bearers.recv().await.unwrap())
+                .unwrap()
+                .audience
+                .unwrap(),
+            "grpc"
+        );
     }
     assert_eq!(world.cloud.calls(Service::Iam), 2);
 }
@@ -77,15 +101,27 @@ async fn tonic_gets_an_id_token_and_a_new_one_after_a_refusal() {
 #[tokio::test]
 async fn reqwest_keeps_its_own_quota_project() {
     let world = World::new();
-    let middleware = AuthMiddleware::new(world.builder(&world.oidc()).quota_project("ours").build().unwrap());
-    let client = reqwest_middleware::ClientBuilder::new(client()).with(middleware).build();
+    let middleware = AuthMiddleware::new(
+        world
+            .builder(&world.oidc())
+            .quota_project("ours")
+            .build()
+            .unwrap(),
+    );
+    let client = reqwest_middleware::ClientBuilder::new(client())
+        .with(middleware)
+        .build();
     let request = || client.get(world.cloud.resource_url());
-    for (request, project) in
-        [(request(), "ours"), (request().header("x-goog-user-project", "theirs"), "theirs")]
-    {
+    for (request, project) in [
+        (request(), "ours"),
+        (request().header("x-goog-user-project", "theirs"), "theirs"),
+    ] {
         let reply: Value =
             serde_json::from_str(&request.send().await.unwrap().text().await.unwrap()).unwrap();
-        assert_eq!([&reply["service_account"], &reply["quota_project"]], [ACCOUNT, project]);
+        assert_eq!(
+            [&reply["service_account"], &reply["quota_project"]],
+            [ACCOUNT, project]
+        );
     }
 }
 
@@ -94,7 +130,14 @@ async fn object_store_sends_the_token_and_signs_as_the_account() {
     let world = World::new();
     let (sender, mut bearers) = mpsc::unbounded_channel();
     let bucket = axum::Router::new().fallback(async move |headers: http::HeaderMap| {
-        sender.send(headers["authorization"].to_str().unwrap().replace("Bearer ", "")).unwrap()
+        sender
+            .send(
+                headers["authorization"]
+                    .to_str()
+                    .unwrap()
+                    .replace("Bearer ", ""),
+            )
+            .unwrap()
     });
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
@@ -109,11 +152,27 @@ async fn object_store_sends_the_token_and_signs_as_the_account() {
         .with_bucket_name("b")
         .with_base_url(&url)
         .with_client_options(options);
-    let store =
-        adapters::object_store(world.builder(&world.oidc()).build().unwrap(), builder).build().unwrap();
+    let store = adapters::object_store(world.builder(&world.oidc()).build().unwrap(), builder)
+        .build()
+        .unwrap();
     store.delete(&"report".into()).await.unwrap();
-    assert_eq!(world.cloud.inspect(&bearers.recv().await.unwrap()).unwrap().subject, "workload");
-    assert_eq!(store.signing_credentials().get_credential().await.unwrap().email, ACCOUNT);
+    assert_eq!(
+        world
+            .cloud
+            .inspect(&bearers.recv().await.unwrap())
+            .unwrap()
+            .subject,
+        "workload"
+    );
+    assert_eq!(
+        store
+            .signing_credentials()
+            .get_credential()
+            .await
+            .unwrap()
+            .email,
+        ACCOUNT
+    );
 }
 
 #[tokio::test]
@@ -128,9 +187,20 @@ async fn googles_sdk_gets_headers_and_our_errors() {
     assert!(!error.is_transient());
     assert_says(error, "add-iam-policy-binding");
 
-    let CacheableResource::New { data, .. } = for_sdk.headers(http::Extensions::new()).await.unwrap() else {
+    let CacheableResource::New { data, .. } =
+        for_sdk.headers(http::Extensions::new()).await.unwrap()
+    else {
         panic!("no headers")
     };
-    assert_eq!(client().get(world.cloud.resource_url()).headers(data).send().await.unwrap().status(), 200);
+    assert_eq!(
+        client()
+            .get(world.cloud.resource_url())
+            .headers(data)
+            .send()
+            .await
+            .unwrap()
+            .status(),
+        200
+    );
     assert_eq!(for_sdk.universe_domain().await.unwrap(), "googleapis.com");
 }

@@ -20,14 +20,20 @@ async fn each_selector_reaches_a_vm_and_app_service_from_either_kind_of_file() {
     for on_app_service in [false, true] {
         for selector in ["client_id", "object_id", "msi_res_id"] {
             let mut stock = world.stock("azure");
-            stock["credential_source"]["url"] =
-                format!("{}&{selector}=/a%26b", stock["credential_source"]["url"].as_str().unwrap()).into();
+            stock["credential_source"]["url"] = format!(
+                "{}&{selector}=/a%26b",
+                stock["credential_source"]["url"].as_str().unwrap()
+            )
+            .into();
             for file in [stock, world.source(json!({"azure": {selector: "/a&b"}}))] {
                 assert_eq!(world.grant(&file).await.subject, "/a&b");
             }
         }
         assert_eq!(
-            (world.cloud.calls(Service::AzureImds), world.cloud.calls(Service::Azure)),
+            (
+                world.cloud.calls(Service::AzureImds),
+                world.cloud.calls(Service::Azure)
+            ),
             (6, if on_app_service { 6 } else { 0 })
         );
         world.set("IDENTITY_ENDPOINT", world.url("/azure/app-service"));
@@ -40,32 +46,61 @@ async fn the_old_app_service_protocol_works() {
     let mut world = World::new();
     world.set("MSI_ENDPOINT", world.url("/azure/app-service"));
     world.set("MSI_SECRET", Emulator::SECRET);
-    assert_eq!(world.grant(&world.source(json!({"azure": {"client_id": "two"}}))).await.subject, "two");
-    assert_says(world.refusal(&world.source(json!({"azure": {"object_id": "two"}}))).await, "client id only");
+    assert_eq!(
+        world
+            .grant(&world.source(json!({"azure": {"client_id": "two"}})))
+            .await
+            .subject,
+        "two"
+    );
+    assert_says(
+        world
+            .refusal(&world.source(json!({"azure": {"object_id": "two"}})))
+            .await,
+        "client id only",
+    );
 }
 
 #[tokio::test]
 async fn aks_trades_the_pods_token() {
     let mut world = World::new();
     let file = world.source(json!({"azure": {}}));
-    world.set("AZURE_FEDERATED_TOKEN_FILE", world.write("pod", world.cloud.oidc_token("wrong audience")));
+    world.set(
+        "AZURE_FEDERATED_TOKEN_FILE",
+        world.write("pod", world.cloud.oidc_token("wrong audience")),
+    );
     world.set("AZURE_CLIENT_ID", "pod-app");
     world.set("AZURE_TENANT_ID", "../other");
     assert_says(world.refusal(&file).await, "AZURE_TENANT_ID");
     world.set("AZURE_TENANT_ID", "tenant");
     assert_says(world.refusal(&file).await, "add a federated credential");
-    world.write("pod", world.cloud.oidc_token_with(&json!({"aud": "api://AzureADTokenExchange"})));
+    world.write(
+        "pod",
+        world
+            .cloud
+            .oidc_token_with(&json!({"aud": "api://AzureADTokenExchange"})),
+    );
     assert_eq!(
-        (world.grant(&file).await.subject.as_str(), world.cloud.calls(Service::AzureImds)),
+        (
+            world.grant(&file).await.subject.as_str(),
+            world.cloud.calls(Service::AzureImds)
+        ),
         ("pod-app", 0)
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_stock_file_follows_the_hosts_variables_and_never_falls_back() {
-    let endpoint = ("IDENTITY_ENDPOINT", "http://localhost:40342/metadata/identity/oauth2/token");
+    let endpoint = (
+        "IDENTITY_ENDPOINT",
+        "http://localhost:40342/metadata/identity/oauth2/token",
+    );
     for (other, words, calls) in [
-        (("IMDS_ENDPOINT", "x"), "Azure Arc: the agent's challenge", 1),
+        (
+            ("IMDS_ENDPOINT", "x"),
+            "Azure Arc: the agent's challenge",
+            1,
+        ),
         (("OTHER", "x"), "IDENTITY_HEADER is not set", 0),
         (("IDENTITY_SERVER_THUMBPRINT", "x"), "Service Fabric", 0),
     ] {
@@ -73,21 +108,46 @@ async fn a_stock_file_follows_the_hosts_variables_and_never_falls_back() {
         let builder = fake
             .connect(Builder::from_json(fixture("credentials/azure.json")))
             .environment(Environment::from_iter([endpoint, other]));
-        assert_says(builder.build().unwrap().access_token().await.unwrap_err(), words);
+        assert_says(
+            builder.build().unwrap().access_token().await.unwrap_err(),
+            words,
+        );
         assert_eq!(fake.count(), calls);
-        assert!(fake.seen().iter().all(|seen| seen.request.uri().port_u16() == Some(40342)));
+        assert!(
+            fake.seen()
+                .iter()
+                .all(|seen| seen.request.uri().port_u16() == Some(40342))
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn imds_is_retried_by_azures_rules() {
-    for (status, attempts, seconds) in
-        [(404, 5, 22..25), (429, 5, 22..25), (500, 5, 23..26), (410, 7, 73..81), (400, 1, 0..1)]
-    {
+    for (status, attempts, seconds) in [
+        (404, 5, 22..25),
+        (429, 5, 22..25),
+        (500, 5, 23..26),
+        (410, 7, 73..81),
+        (400, 1, 0..1),
+    ] {
         let fake = Fake::new(move |_| Answer::new(status, ""));
-        let error = fake.with_idp(Azure::default()).build().unwrap().access_token().await.unwrap_err();
-        assert_eq!((fake.count(), error.is_transient()), (attempts, attempts > 1), "{status}");
-        assert!(seconds.contains(&fake.elapsed().as_secs()), "{status} took {:?}", fake.elapsed());
+        let error = fake
+            .with_idp(Azure::default())
+            .build()
+            .unwrap()
+            .access_token()
+            .await
+            .unwrap_err();
+        assert_eq!(
+            (fake.count(), error.is_transient()),
+            (attempts, attempts > 1),
+            "{status}"
+        );
+        assert!(
+            seconds.contains(&fake.elapsed().as_secs()),
+            "{status} took {:?}",
+            fake.elapsed()
+        );
     }
 }
 
@@ -95,8 +155,20 @@ async fn imds_is_retried_by_azures_rules() {
 async fn azure_client_id_selects_an_identity_unless_the_file_does() {
     let mut world = World::new();
     world.set("AZURE_CLIENT_ID", "from-variable");
-    assert_eq!(world.grant(&world.source(json!({"azure": {}}))).await.subject, "from-variable");
-    assert_eq!(world.grant(&world.source(json!({"azure": {"object_id": "own"}}))).await.subject, "own");
+    assert_eq!(
+        world
+            .grant(&world.source(json!({"azure": {}})))
+            .await
+            .subject,
+        "from-variable"
+    );
+    assert_eq!(
+        world
+            .grant(&world.source(json!({"azure": {"object_id": "own"}})))
+            .await
+            .subject,
+        "own"
+    );
     assert_eq!(world.grant(&world.stock("azure")).await.subject, "azure-vm");
 }
 
@@ -119,19 +191,32 @@ async fn azure_ml_uses_its_default_identity_unless_another_is_chosen() {
 #[tokio::test(start_paused = true)]
 async fn automation_gets_both_of_its_headers() {
     let fake = Fake::issuing(60);
-    let variables = [("IDENTITY_ENDPOINT", "http://127.0.0.1:1/token"), ("IDENTITY_HEADER", "runbook")];
-    let credentials = fake.with_idp(Azure::default()).environment(Environment::from_iter(variables));
+    let variables = [
+        ("IDENTITY_ENDPOINT", "http://127.0.0.1:1/token"),
+        ("IDENTITY_HEADER", "runbook"),
+    ];
+    let credentials = fake
+        .with_idp(Azure::default())
+        .environment(Environment::from_iter(variables));
     drop(credentials.build().unwrap().subject_token().await.unwrap());
     let seen = fake.seen();
     let headers = seen[0].request.headers();
-    assert_eq!([&headers["metadata"], &headers["x-identity-header"]], ["true", "runbook"]);
+    assert_eq!(
+        [&headers["metadata"], &headers["x-identity-header"]],
+        ["true", "runbook"]
+    );
 }
 
 #[tokio::test]
 async fn an_unknown_resource_gets_a_uri_that_can_be_registered() {
     let world = World::new();
-    for (code, is_advised) in [("AADSTS500011", true), ("AADSTS50001", true), ("AADSTS500014", false)] {
-        let body = json!({"error": "invalid_resource", "error_description": format!("{code}: No.")});
+    for (code, is_advised) in [
+        ("AADSTS500011", true),
+        ("AADSTS50001", true),
+        ("AADSTS500014", false),
+    ] {
+        let body =
+            json!({"error": "invalid_resource", "error_description": format!("{code}: No.")});
         world.cloud.inject(Service::AzureImds, reply(400, body));
         let fix = world.refusal(&world.stock("azure")).await.fix().concat();
         assert_eq!(fix.contains("api://APP_ID"), is_advised, "{code}");
@@ -144,8 +229,15 @@ async fn a_pods_token_that_is_being_rewritten_is_a_passing_failure() {
     world.set("AZURE_FEDERATED_TOKEN_FILE", world.write("pod", ""));
     world.set("AZURE_CLIENT_ID", "pod-app");
     world.set("AZURE_TENANT_ID", "tenant");
-    let builder = Fake::issuing(60).with_idp(Azure::default()).environment(world.environment.clone());
-    let error =
-        builder.timeout(Duration::from_millis(300)).build().unwrap().subject_token().await.unwrap_err();
+    let builder = Fake::issuing(60)
+        .with_idp(Azure::default())
+        .environment(world.environment.clone());
+    let error = builder
+        .timeout(Duration::from_millis(300))
+        .build()
+        .unwrap()
+        .subject_token()
+        .await
+        .unwrap_err();
     assert!(error.is_transient(), "{error}");
 }

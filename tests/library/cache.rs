@@ -20,7 +20,12 @@ use crate::{
 };
 
 async fn name(credentials: &Credentials) -> String {
-    credentials.access_token().await.unwrap().expose().to_owned()
+    credentials
+        .access_token()
+        .await
+        .unwrap()
+        .expose()
+        .to_owned()
 }
 
 #[tokio::test(start_paused = true)]
@@ -41,11 +46,16 @@ async fn a_hit_allocates_nothing() {
     let credentials = world.builder(&world.oidc()).build().unwrap();
     let request = TokenRequest::scoped(["a"]);
     let all = || async {
-        (credentials.access_token().await, credentials.id_token("a").await, credentials.token(&request).await)
+        (
+            credentials.access_token().await,
+            credentials.id_token("a").await,
+            credentials.token(&request).await,
+        )
     };
     assert!(matches!(all().await, (Ok(_), Ok(_), Ok(_))));
-    let counted =
-        allocation_counter::measure(|| assert!(matches!(all().now_or_never(), Some((Ok(_), Ok(_), Ok(_))))));
+    let counted = allocation_counter::measure(|| {
+        assert!(matches!(all().now_or_never(), Some((Ok(_), Ok(_), Ok(_)))))
+    });
     assert_eq!(counted.count_total, 0);
 }
 
@@ -57,10 +67,18 @@ async fn nobody_waits_for_renewal_at_any_lifetime() {
         name(&credentials).await;
         for _ in 0..1000 {
             sleep(seconds(life) / 100).await;
-            let token = credentials.access_token().now_or_never().expect("a caller had to wait").unwrap();
+            let token = credentials
+                .access_token()
+                .now_or_never()
+                .expect("a caller had to wait")
+                .unwrap();
             assert!(token.expires_in() >= seconds(life) / 5);
         }
-        assert!((13..=21).contains(&fake.count()), "{} exchanges in ten lifetimes of {life} s", fake.count());
+        assert!(
+            (13..=21).contains(&fake.count()),
+            "{} exchanges in ten lifetimes of {life} s",
+            fake.count()
+        );
     }
 }
 
@@ -70,7 +88,10 @@ async fn a_fleet_renews_unasked_and_spread_out() {
     let fleet: Vec<_> = (0..100).map(|_| fake.credentials()).collect();
     futures_util::future::join_all(fleet.iter().map(name)).await;
     sleep(seconds(3000)).await;
-    let renewals: Vec<_> = fake.seen()[100..].iter().map(|seen| seen.at.as_secs()).collect();
+    let renewals: Vec<_> = fake.seen()[100..]
+        .iter()
+        .map(|seen| seen.at.as_secs())
+        .collect();
     assert_eq!(renewals.len(), 100);
     assert!(renewals.iter().all(|at| (2340..=2700).contains(at)));
     assert!(renewals.iter().collect::<HashSet<_>>().len() > 50);
@@ -79,7 +100,11 @@ async fn a_fleet_renews_unasked_and_spread_out() {
 #[tokio::test(start_paused = true)]
 async fn an_outage_keeps_the_valid_token_then_fails_fast_without_a_storm() {
     let fake = Fake::new(|seen| {
-        if (1..4200).contains(&seen.at.as_secs()) { Answer::Silence } else { Answer::token(seen, 3600) }
+        if (1..4200).contains(&seen.at.as_secs()) {
+            Answer::Silence
+        } else {
+            Answer::token(seen, 3600)
+        }
     });
     let credentials = fake.credentials();
     name(&credentials).await;
@@ -87,13 +112,23 @@ async fn an_outage_keeps_the_valid_token_then_fails_fast_without_a_storm() {
         sleep(seconds(1)).await;
         let asked = fake.elapsed();
         match credentials.access_token().await {
-            Ok(token) => assert!(token.expose() == "t0" && fake.elapsed() == asked && asked < seconds(3600)),
+            Ok(token) => {
+                assert!(token.expose() == "t0" && fake.elapsed() == asked && asked < seconds(3600))
+            }
             Err(error) => {
-                assert!(error.is_transient() && asked > seconds(3589) && fake.elapsed() - asked <= seconds(1))
+                assert!(
+                    error.is_transient()
+                        && asked > seconds(3589)
+                        && fake.elapsed() - asked <= seconds(1)
+                )
             }
         }
     }
-    assert!(fake.count() < 150, "{} requests in half an hour of outage", fake.count());
+    assert!(
+        fake.count() < 150,
+        "{} requests in half an hour of outage",
+        fake.count()
+    );
     sleep(seconds(70)).await;
     assert_ne!(name(&credentials).await, "t0");
 }
@@ -103,7 +138,10 @@ async fn refused_callers_cause_no_storm_either() {
     let fake = Fake::new(|_| Answer::new(400, json!({"error": "invalid_grant"})));
     let credentials = fake.credentials();
     for _ in 0..6000 {
-        assert_eq!(credentials.access_token().await.unwrap_err().server_code(), Some("invalid_grant"));
+        assert_eq!(
+            credentials.access_token().await.unwrap_err().server_code(),
+            Some("invalid_grant")
+        );
         sleep(Duration::from_millis(10)).await;
     }
     assert!((6..=10).contains(&fake.count()), "{}", fake.count());
@@ -124,7 +162,11 @@ async fn a_panic_an_error_or_a_hang_in_the_provider_disables_nothing() {
         }
     };
     let credentials = fake.with_idp(idp).build().unwrap();
-    for words in ["panicked", "not today", "subject token: no result within the deadline of 30 s"] {
+    for words in [
+        "panicked",
+        "not today",
+        "subject token: no result within the deadline of 30 s",
+    ] {
         assert_says(credentials.access_token().await.unwrap_err(), words);
         sleep(seconds(2)).await;
     }
@@ -135,31 +177,64 @@ async fn a_panic_an_error_or_a_hang_in_the_provider_disables_nothing() {
 async fn a_cancelled_caller_cancels_nothing() {
     let fake = Fake::issuing(3600);
     let credentials = fake.credentials();
-    assert!(timeout(LATENCY / 2, credentials.access_token()).await.is_err());
+    assert!(
+        timeout(LATENCY / 2, credentials.access_token())
+            .await
+            .is_err()
+    );
     assert_eq!((name(&credentials).await.as_str(), fake.count()), ("t0", 1));
 }
 
 #[test]
 fn a_runtime_that_ends_in_mid_fetch_takes_nothing_with_it() {
-    let runtime =
-        || tokio::runtime::Builder::new_current_thread().enable_all().start_paused(true).build().unwrap();
+    let runtime = || {
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .start_paused(true)
+            .build()
+            .unwrap()
+    };
     let credentials = Fake::issuing(3600).credentials();
-    assert_says(credentials.access_token().now_or_never().unwrap().unwrap_err(), "no Tokio runtime");
-    assert!(runtime().block_on(async { timeout(LATENCY / 2, credentials.access_token()).await }).is_err());
+    assert_says(
+        credentials
+            .access_token()
+            .now_or_never()
+            .unwrap()
+            .unwrap_err(),
+        "no Tokio runtime",
+    );
+    assert!(
+        runtime()
+            .block_on(async { timeout(LATENCY / 2, credentials.access_token()).await })
+            .is_err()
+    );
     assert_eq!(runtime().block_on(name(&credentials)), "t1");
 }
 
 #[tokio::test(start_paused = true)]
 async fn expiry_holds_across_a_suspend_and_a_clock_set_back() {
-    let fake =
-        Fake::new(|seen| if seen.number < 2 { Answer::token(seen, 3600) } else { Answer::new(400, "") });
+    let fake = Fake::new(|seen| {
+        if seen.number < 2 {
+            Answer::token(seen, 3600)
+        } else {
+            Answer::new(400, "")
+        }
+    });
     let credentials = fake.credentials();
     name(&credentials).await;
     fake.step_clock(3600);
     assert_eq!(name(&credentials).await, "t1");
     fake.step_clock(-86_400);
     sleep(seconds(3600)).await;
-    assert_eq!(credentials.access_token().await.unwrap_err().status().unwrap(), 400);
+    assert_eq!(
+        credentials
+            .access_token()
+            .await
+            .unwrap_err()
+            .status()
+            .unwrap(),
+        400
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -167,11 +242,21 @@ async fn an_absolute_expiry_is_read_on_the_servers_clock() {
     for skew in [-7200, 7200] {
         let fake = Fake::new(|seen| match seen.path() {
             "/v1/token" => Answer::token(seen, 3600),
-            _ => Answer::new(200, json!({"accessToken": "t", "expireTime": "2030-03-17T23:41:40.5+05:45"}))
-                .header("date", "Sun, 17 Mar 2030 17:46:40 GMT"),
+            _ => Answer::new(
+                200,
+                json!({"accessToken": "t", "expireTime": "2030-03-17T23:41:40.5+05:45"}),
+            )
+            .header("date", "Sun, 17 Mar 2030 17:46:40 GMT"),
         });
         fake.step_clock(skew);
-        let token = fake.builder().service_account(ACCOUNT).build().unwrap().access_token().await.unwrap();
+        let token = fake
+            .builder()
+            .service_account(ACCOUNT)
+            .build()
+            .unwrap()
+            .access_token()
+            .await
+            .unwrap();
         assert_eq!(token.expires_in(), seconds(600));
     }
 }
@@ -182,8 +267,26 @@ async fn without_expires_in_the_subject_token_bounds_the_life() {
     let idp = |_: SubjectRequest| async {
         Ok(SubjectToken::jwt("s").with_expiry(std::time::UNIX_EPOCH + seconds(START + 90)))
     };
-    assert_eq!(fake.with_idp(idp).build().unwrap().access_token().await.unwrap().expires_in().as_secs(), 89);
-    assert_eq!(fake.credentials().access_token().await.unwrap().expires_in().as_secs(), 299);
+    assert_eq!(
+        fake.with_idp(idp)
+            .build()
+            .unwrap()
+            .access_token()
+            .await
+            .unwrap()
+            .expires_in()
+            .as_secs(),
+        89
+    );
+    assert_eq!(
+        fake.credentials()
+            .access_token()
+            .await
+            .unwrap()
+            .expires_in()
+            .as_secs(),
+        299
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -191,11 +294,27 @@ async fn dropping_the_last_handle_ends_the_work() {
     let fake = Fake::issuing(3600);
     let credentials = fake.credentials();
     name(&credentials).await;
-    credentials.token(&TokenRequest::scoped(["a"])).await.unwrap();
-    assert!(credentials.token(&TokenRequest::scoped(["b"])).now_or_never().is_none());
+    credentials
+        .token(&TokenRequest::scoped(["a"]))
+        .await
+        .unwrap();
+    assert!(
+        credentials
+            .token(&TokenRequest::scoped(["b"]))
+            .now_or_never()
+            .is_none()
+    );
     drop(credentials);
     sleep(seconds(1)).await;
-    assert_eq!((tokio::runtime::Handle::current().metrics().num_alive_tasks(), fake.count()), (0, 2));
+    assert_eq!(
+        (
+            tokio::runtime::Handle::current()
+                .metrics()
+                .num_alive_tasks(),
+            fake.count()
+        ),
+        (0, 2)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -220,11 +339,26 @@ async fn keyed_entries_are_bounded_and_a_busy_one_survives_a_flood() {
     let busy = TokenRequest::scoped(["a", "b"]);
     credentials.token(&busy).await.unwrap();
     for scope in 0..1000 {
-        credentials.token(&TokenRequest::scoped([scope.to_string()])).await.unwrap();
-        assert_eq!(credentials.token(&TokenRequest::scoped(["b a"])).await.unwrap().expose(), "t0");
+        credentials
+            .token(&TokenRequest::scoped([scope.to_string()]))
+            .await
+            .unwrap();
+        assert_eq!(
+            credentials
+                .token(&TokenRequest::scoped(["b a"]))
+                .await
+                .unwrap()
+                .expose(),
+            "t0"
+        );
     }
     sleep(seconds(1)).await;
-    assert_eq!(tokio::runtime::Handle::current().metrics().num_alive_tasks(), 256);
+    assert_eq!(
+        tokio::runtime::Handle::current()
+            .metrics()
+            .num_alive_tasks(),
+        256
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -237,7 +371,11 @@ async fn thirty_days_of_faults_outages_and_clock_steps() {
     // The crate's jitter draws on this thread's generator.
     fastrand::seed(30);
     let fake = Fake::new(move |seen| {
-        match network_dice.lock().unwrap().u8(..if is_outage(seen.at) { 4 } else { 25 }) {
+        match network_dice
+            .lock()
+            .unwrap()
+            .u8(..if is_outage(seen.at) { 4 } else { 25 })
+        {
             0 => Answer::Broken,
             1 => Answer::Silence,
             2 => Answer::new(503, ""),
@@ -264,7 +402,10 @@ async fn thirty_days_of_faults_outages_and_clock_steps() {
         last_outage = Some(asked).filter(|at| is_outage(*at)).or(last_outage);
         let outcome = credentials.access_token().await;
         if last_outage.is_none_or(|at| asked - at > seconds(1800)) {
-            assert!(outcome.is_ok() && fake.elapsed() == asked, "a caller failed or waited at {asked:?}");
+            assert!(
+                outcome.is_ok() && fake.elapsed() == asked,
+                "a caller failed or waited at {asked:?}"
+            );
         }
         if let Ok(token) = outcome {
             assert!(
@@ -273,7 +414,11 @@ async fn thirty_days_of_faults_outages_and_clock_steps() {
             );
         }
     }
-    let calm = fake.seen().iter().filter(|seen| !is_outage(seen.at)).count();
+    let calm = fake
+        .seen()
+        .iter()
+        .filter(|seen| !is_outage(seen.at))
+        .count();
     assert!(
         calm < 30 * 24 * 5 && fake.count() - calm < 10 * 2 * 600,
         "{calm} requests in calm, {} in all",
@@ -283,9 +428,12 @@ async fn thirty_days_of_faults_outages_and_clock_steps() {
 
 #[tokio::test(start_paused = true)]
 async fn a_server_renews_before_googles_clients_discard_a_token_but_does_not_hammer() {
-    for (life, least_left, exchanges_an_hour) in
-        [(3600, 900, 2..=2), (500, 240, 14..=15), (300, 240, 65..=67), (250, 90, 24..=29)]
-    {
+    for (life, least_left, exchanges_an_hour) in [
+        (3600, 900, 2..=2),
+        (500, 240, 14..=15),
+        (300, 240, 65..=67),
+        (250, 90, 24..=29),
+    ] {
         let fake = Fake::issuing(life);
         let credentials = fake.credentials();
         let _server = gcp_wif::MetadataServer::new(credentials.clone());
@@ -296,6 +444,10 @@ async fn a_server_renews_before_googles_clients_discard_a_token_but_does_not_ham
             );
             sleep(seconds(1)).await;
         }
-        assert!(exchanges_an_hour.contains(&fake.count()), "{} exchanges at {life} s", fake.count());
+        assert!(
+            exchanges_an_hour.contains(&fake.count()),
+            "{} exchanges at {life} s",
+            fake.count()
+        );
     }
 }

@@ -6,15 +6,30 @@ use serde_json::json;
 use crate::support::{World, assert_says, client};
 
 async fn verdict(world: &World, token_type: TokenType, token: String) -> String {
-    let idp = move |_: SubjectRequest| std::future::ready(Ok(SubjectToken::new(token_type, token.clone())));
-    world.cloud.credentials(idp).build().unwrap().access_token().await.unwrap_err().to_string()
+    let idp = move |_: SubjectRequest| {
+        std::future::ready(Ok(SubjectToken::new(token_type, token.clone())))
+    };
+    world
+        .cloud
+        .credentials(idp)
+        .build()
+        .unwrap()
+        .access_token()
+        .await
+        .unwrap_err()
+        .to_string()
 }
 
 #[tokio::test]
 async fn it_refuses_a_foreign_signature_and_an_unproved_certificate() {
     let world = World::new();
     assert_says(
-        verdict(&world, TokenType::Jwt, Emulator::start().unwrap().oidc_token("forger")).await,
+        verdict(
+            &world,
+            TokenType::Jwt,
+            Emulator::start().unwrap().oidc_token("forger"),
+        )
+        .await,
         "Unable to verify",
     );
     assert_says(
@@ -41,7 +56,10 @@ async fn it_refuses_a_changed_aws_request() {
         ("%2Fidp", "%2Fother", "another provider"),
         ("%22host%22", "%22extra%22", "required headers"),
     ] {
-        assert_says(verdict(&world, TokenType::Aws4Request, signed.replace(from, to)).await, words);
+        assert_says(
+            verdict(&world, TokenType::Aws4Request, signed.replace(from, to)).await,
+            words,
+        );
     }
 }
 
@@ -57,7 +75,11 @@ async fn it_checks_saml_conditions() {
         let file = world.write("saml", world.cloud.saml_response("s").replace(from, to));
         assert_says(
             world
-                .refusal(&world.cloud.external_account(TokenType::Saml2, json!({"file": file})))
+                .refusal(
+                    &world
+                        .cloud
+                        .external_account(TokenType::Saml2, json!({"file": file})),
+                )
                 .await
                 .message(),
             words,
@@ -69,14 +91,23 @@ async fn it_checks_saml_conditions() {
 async fn the_resource_takes_only_tokens_meant_for_it() {
     let world = World::new();
     let credentials = world.builder(&world.oidc()).build().unwrap();
-    let ours = credentials.id_token(&world.cloud.resource_url()).await.unwrap();
+    let ours = credentials
+        .id_token(&world.cloud.resource_url())
+        .await
+        .unwrap();
     for (token, status) in [
         (ours.expose(), 200),
         (credentials.id_token("other").await.unwrap().expose(), 401),
         ("ya29.invented", 401),
     ] {
         assert_eq!(
-            client().get(world.cloud.resource_url()).bearer_auth(token).send().await.unwrap().status(),
+            client()
+                .get(world.cloud.resource_url())
+                .bearer_auth(token)
+                .send()
+                .await
+                .unwrap()
+                .status(),
             status
         );
     }

@@ -32,9 +32,13 @@ async fn it_gets_quoted_arguments_and_googles_variables_but_only_with_consent() 
         "(echo \"$1\"; env | grep ^GOOGLE_EXTERNAL | sort) > ~/seen; echo noise >&2; echo '{}'",
         success(&world, "program")
     );
-    let file =
-        world.source(json!({"executable": {"command": world.script("program", &script) + " 'a $HOME; b'"}}));
-    assert_says(world.refusal(&file).await, "GOOGLE_EXTERNAL_ACCOUNT_ALLOW_EXECUTABLES=1");
+    let file = world.source(
+        json!({"executable": {"command": world.script("program", &script) + " 'a $HOME; b'"}}),
+    );
+    assert_says(
+        world.refusal(&file).await,
+        "GOOGLE_EXTERNAL_ACCOUNT_ALLOW_EXECUTABLES=1",
+    );
     assert!(!world.path("seen").exists());
 
     world.set("GOOGLE_EXTERNAL_ACCOUNT_ALLOW_EXECUTABLES", "1");
@@ -45,7 +49,9 @@ async fn it_gets_quoted_arguments_and_googles_variables_but_only_with_consent() 
         TokenType::Jwt.urn()
     );
     assert_eq!(
-        std::fs::read_to_string(world.path("seen")).unwrap().replace("GOOGLE_EXTERNAL_ACCOUNT_", ""),
+        std::fs::read_to_string(world.path("seen"))
+            .unwrap()
+            .replace("GOOGLE_EXTERNAL_ACCOUNT_", ""),
         expected
     );
 }
@@ -53,9 +59,9 @@ async fn it_gets_quoted_arguments_and_googles_variables_but_only_with_consent() 
 #[tokio::test]
 async fn each_way_of_failing_is_told_apart() {
     let world = consenting();
-    let printing = |field, value: Value| format!("echo '{}'", with(success(&world, "s"), field, value));
-    let saml =
-        json!({"version": 1, "success": true, "token_type": TokenType::Saml2.urn(), "saml_response": "abc"});
+    let printing =
+        |field, value: Value| format!("echo '{}'", with(success(&world, "s"), field, value));
+    let saml = json!({"version": 1, "success": true, "token_type": TokenType::Saml2.urn(), "saml_response": "abc"});
     for (script, words) in [
         (
             r#"echo '{"version": 1, "success": false, "code": "401", "message": "log in"}'; exit 1"#
@@ -84,7 +90,11 @@ async fn each_way_of_failing_is_told_apart() {
 #[tokio::test]
 async fn a_slow_program_is_stopped_and_a_lingering_child_is_not_waited_for() {
     let world = consenting();
-    let slow = Oidc::new(Executable::new("/bin/sleep 60").unwrap().timeout(Duration::from_millis(50)));
+    let slow = Oidc::new(
+        Executable::new("/bin/sleep 60")
+            .unwrap()
+            .timeout(Duration::from_millis(50)),
+    );
     assert_says(
         world
             .cloud
@@ -98,26 +108,42 @@ async fn a_slow_program_is_stopped_and_a_lingering_child_is_not_waited_for() {
         "within 50 ms",
     );
     // The child lasts until the test's folder is removed.
-    let script = format!("(while [ -d ~ ]; do sleep 0.1; done) & echo '{}'", success(&world, "parent"));
-    assert_eq!(world.grant(&running(&world, &script)).await.subject, "parent");
+    let script = format!(
+        "(while [ -d ~ ]; do sleep 0.1; done) & echo '{}'",
+        success(&world, "parent")
+    );
+    assert_eq!(
+        world.grant(&running(&world, &script)).await.subject,
+        "parent"
+    );
 }
 
 #[tokio::test]
 async fn the_output_file_is_used_while_it_is_valid() {
     let world = consenting();
     let command = world.script("program", &format!("echo '{}'", success(&world, "ran")));
-    let file = world.source(json!({"executable": {"command": command, "output_file": world.path("saved")}}));
+    let file = world
+        .source(json!({"executable": {"command": command, "output_file": world.path("saved")}}));
     assert_eq!(world.grant(&file).await.subject, "ran");
     for (saved, subject) in [
         (success(&world, "saved").to_string(), "saved"),
-        (with(success(&world, "saved"), "expiration_time", 5).to_string(), "ran"),
-        (json!({"version": 1, "success": false, "code": "1", "message": "m"}).to_string(), "ran"),
+        (
+            with(success(&world, "saved"), "expiration_time", 5).to_string(),
+            "ran",
+        ),
+        (
+            json!({"version": 1, "success": false, "code": "1", "message": "m"}).to_string(),
+            "ran",
+        ),
         (String::new(), "ran"),
     ] {
         world.write("saved", saved);
         assert_eq!(world.grant(&file).await.subject, subject);
     }
-    world.write("saved", with(success(&world, "saved"), "expiration_time", Value::Null).to_string());
+    world.write(
+        "saved",
+        with(success(&world, "saved"), "expiration_time", Value::Null).to_string(),
+    );
     assert_says(world.refusal(&file).await, "`output_file` needs it");
 }
 
@@ -126,7 +152,8 @@ async fn a_program_is_found_by_name_and_runs_again_over_a_torn_output_file() {
     let world = consenting();
     let script = world.write("program", format!("echo '{}'", success(&world, "ran")));
     let saved = world.write("saved", r#"{"version": 1, "success": tr"#);
-    let file = world.source(json!({"executable": {"command": format!("sh {script}"), "output_file": saved}}));
+    let file = world
+        .source(json!({"executable": {"command": format!("sh {script}"), "output_file": saved}}));
     assert_eq!(world.grant(&file).await.subject, "ran");
 }
 
@@ -134,7 +161,10 @@ async fn a_program_is_found_by_name_and_runs_again_over_a_torn_output_file() {
 async fn a_bare_jwt_is_named_and_not_shown() {
     let world = consenting();
     let jwt = world.cloud.oidc_token("workload");
-    let error = world.refusal(&running(&world, &format!("echo {jwt}"))).await.to_string();
+    let error = world
+        .refusal(&running(&world, &format!("echo {jwt}")))
+        .await
+        .to_string();
     assert_says(&error, "printed a bare JWT");
     assert!(!error.contains(&jwt[..20]));
 }

@@ -14,37 +14,75 @@ use crate::{
 #[tokio::test(start_paused = true)]
 async fn every_known_refusal_has_its_fix() {
     for case in serde_json::from_str::<Vec<Value>>(&fixture("replies/refusals.json")).unwrap() {
-        let (at_sts, status, body) =
-            (case["service"] == "sts", case["status"].as_u64().unwrap() as u16, case["body"].clone());
+        let (at_sts, status, body) = (
+            case["service"] == "sts",
+            case["status"].as_u64().unwrap() as u16,
+            case["body"].clone(),
+        );
         let fake = Fake::new(move |seen| {
-            if at_sts || seen.number > 0 { Answer::new(status, &body) } else { Answer::token(seen, 60) }
+            if at_sts || seen.number > 0 {
+                Answer::new(status, &body)
+            } else {
+                Answer::token(seen, 60)
+            }
         });
-        let error =
-            fake.builder().service_account(ACCOUNT).build().unwrap().access_token().await.unwrap_err();
+        let error = fake
+            .builder()
+            .service_account(ACCOUNT)
+            .build()
+            .unwrap()
+            .access_token()
+            .await
+            .unwrap_err();
         assert_says(error.fix().join("\n"), case["fix"].as_str().unwrap());
         assert_eq!(
             (error.stage(), error.status().unwrap().as_u16()),
-            (if at_sts { Stage::Exchange } else { Stage::Impersonation }, status)
+            (
+                if at_sts {
+                    Stage::Exchange
+                } else {
+                    Stage::Impersonation
+                },
+                status
+            )
         );
-        assert_says(&case["body"], &error.server_reason().unwrap().replace('"', "\\\""));
+        assert_says(
+            &case["body"],
+            &error.server_reason().unwrap().replace('"', "\\\""),
+        );
     }
 }
 
 #[tokio::test]
 async fn a_refused_token_is_examined() {
     let world = World::new();
-    let (file, expected) = (world.oidc(), format!("expects https:{}", world.cloud.provider()));
-    let expired = format!("from the file {} expired at 2001-09-09T01:46:40Z", world.path("token").display());
+    let (file, expected) = (
+        world.oidc(),
+        format!("expects https:{}", world.cloud.provider()),
+    );
+    let expired = format!(
+        "from the file {} expired at 2001-09-09T01:46:40Z",
+        world.path("token").display()
+    );
     for (claims, words) in [
         (json!({"exp": 1_000_000_000}), expired.as_str()),
-        (json!({"aud": "https://wrong.example"}), "the token's audience is https://wrong.example; unless"),
+        (
+            json!({"aud": "https://wrong.example"}),
+            "the token's audience is https://wrong.example; unless",
+        ),
         (json!({"aud": "https://wrong.example"}), &expected),
         (json!({"sub": "é".repeat(64)}), "is 128 bytes long"),
         (json!({"iat": 1_000_000_000}), "over 24 hours old"),
         (json!({"iat": 4_000_000_000u64}), "not valid before 2096"),
-        (json!({"sub": ""}), "providers describe projects/123456789012/locations/global/"),
+        (
+            json!({"sub": ""}),
+            "providers describe projects/123456789012/locations/global/",
+        ),
         (json!({"iat": null}), "lacks `iat` or `exp`"),
-        (json!({"iss": "https://other.example\u{1b}[2J"}), r"issuer https://other.example\u{1b}[2J"),
+        (
+            json!({"iss": "https://other.example\u{1b}[2J"}),
+            r"issuer https://other.example\u{1b}[2J",
+        ),
     ] {
         world.write("token", world.cloud.oidc_token_with(&claims));
         assert_says(world.refusal(&file).await, words);
@@ -57,8 +95,15 @@ async fn a_refused_token_is_examined() {
 #[tokio::test]
 async fn a_project_id_is_told_from_its_number() {
     let world = World::new();
-    let file =
-        with(world.oidc(), "audience", world.cloud.provider().as_str().replace("123456789012", "my-project"));
+    let file = with(
+        world.oidc(),
+        "audience",
+        world
+            .cloud
+            .provider()
+            .as_str()
+            .replace("123456789012", "my-project"),
+    );
     assert_says(
         world.refusal(&file).await,
         "gcloud projects describe my-project --format='value(projectNumber)'",
@@ -84,9 +129,18 @@ async fn a_denial_gives_the_narrowest_binding_safely_quoted() {
     let member = "--member=principal://iam.googleapis.com/projects/123456789012/locations/global/workloadIdentityPools/pool/subject/a'; $(reboot) b";
     let credentials = world.builder(&file).build().unwrap();
     for (error, role) in [
-        (credentials.access_token().await.unwrap_err(), "workloadIdentityUser"),
-        (credentials.id_token("a").await.unwrap_err(), "serviceAccountOpenIdTokenCreator"),
-        (credentials.sign_blob(b"").await.unwrap_err(), "serviceAccountTokenCreator"),
+        (
+            credentials.access_token().await.unwrap_err(),
+            "workloadIdentityUser",
+        ),
+        (
+            credentials.id_token("a").await.unwrap_err(),
+            "serviceAccountOpenIdTokenCreator",
+        ),
+        (
+            credentials.sign_blob(b"").await.unwrap_err(),
+            "serviceAccountTokenCreator",
+        ),
     ] {
         let words = [
             "gcloud",
@@ -110,16 +164,28 @@ async fn a_denial_gives_the_narrowest_binding_safely_quoted() {
         .await
         .unwrap_err();
     assert_says(&error.fix()[1], OTHER_ACCOUNT);
-    assert_says(&error.fix()[2], &format!("--member=serviceAccount:{OTHER_ACCOUNT}"));
+    assert_says(
+        &error.fix()[2],
+        &format!("--member=serviceAccount:{OTHER_ACCOUNT}"),
+    );
     assert_says(&error.fix()[3], "aws sts get-caller-identity");
 }
 
 #[tokio::test]
 async fn an_expired_assertion_is_named() {
     let world = World::new();
-    let old = world.write("assertion", fixture("saml/response.xml").replace("2030-", "2020-"));
+    let old = world.write(
+        "assertion",
+        fixture("saml/response.xml").replace("2030-", "2020-"),
+    );
     assert_says(
-        world.refusal(&world.cloud.external_account(TokenType::Saml2, json!({"file": old}))).await,
+        world
+            .refusal(
+                &world
+                    .cloud
+                    .external_account(TokenType::Saml2, json!({"file": old})),
+            )
+            .await,
         "expired at 2020-01-01T00:05:00Z",
     );
 }
@@ -134,27 +200,36 @@ fn api_error(message: &str) -> Value {
 async fn denial(file: &Value) -> Error {
     let fake = Fake::new(|seen| match seen.number {
         0 => Answer::token(seen, 60),
-        _ => {
-            Answer::new(403, api_error("Permission 'iam.serviceAccounts.getAccessToken' denied on resource"))
-        }
+        _ => Answer::new(
+            403,
+            api_error("Permission 'iam.serviceAccounts.getAccessToken' denied on resource"),
+        ),
     });
-    let builder = fake.connect(Builder::from_json(file.to_string())).service_account(ACCOUNT);
+    let builder = fake
+        .connect(Builder::from_json(file.to_string()))
+        .service_account(ACCOUNT);
     builder.build().unwrap().access_token().await.unwrap_err()
 }
 
 #[tokio::test]
 async fn a_perimeter_is_named_with_its_identifier_at_every_service() {
     let world = World::new();
-    let identifier =
-        "vpcServiceControlsUniqueIdentifier: h7Rk2_Wq9xLm4TzB8nVc1Ys6Jd3Fg0Pa5Ue-Ho7Ki2Nb9Mr4Xt8Cw1";
-    let body = api_error(&format!("Request is prohibited by organization's policy. {identifier}"));
+    let identifier = "vpcServiceControlsUniqueIdentifier: h7Rk2_Wq9xLm4TzB8nVc1Ys6Jd3Fg0Pa5Ue-Ho7Ki2Nb9Mr4Xt8Cw1";
+    let body = api_error(&format!(
+        "Request is prohibited by organization's policy. {identifier}"
+    ));
     let key = world.cloud.key_file().unwrap();
-    for (service, file) in [(Service::Sts, world.oidc()), (Service::Iam, world.oidc()), (Service::OAuth, key)]
-    {
+    for (service, file) in [
+        (Service::Sts, world.oidc()),
+        (Service::Iam, world.oidc()),
+        (Service::OAuth, key),
+    ] {
         world.cloud.inject(service, reply(403, &body));
         let error = world.refusal(&file).await;
         assert_says(error.message(), identifier);
-        let [fix] = error.fix() else { panic!("{error}") };
+        let [fix] = error.fix() else {
+            panic!("{error}")
+        };
         assert_says(fix, "perimeter's administrator");
     }
 }
@@ -163,20 +238,41 @@ async fn a_perimeter_is_named_with_its_identifier_at_every_service() {
 async fn what_the_evidence_does_not_select_is_not_advised() {
     let world = World::new();
     let credentials = world.builder(&world.oidc()).build().unwrap();
-    world.cloud.inject(Service::Iam, reply(403, "<html>Blocked by the gateway</html>"));
+    world.cloud.inject(
+        Service::Iam,
+        reply(403, "<html>Blocked by the gateway</html>"),
+    );
     let error = credentials.access_token().await.unwrap_err();
-    assert_eq!((error.fix().len(), error.evidence().len()), (0, 1), "{error}");
-    world.cloud.inject(Service::Iam, reply(400, api_error("Request contains an invalid argument.")));
-    assert_eq!(credentials.sign_blob(b"").await.unwrap_err().fix(), [""; 0], "signing sends no scopes");
+    assert_eq!(
+        (error.fix().len(), error.evidence().len()),
+        (0, 1),
+        "{error}"
+    );
+    world.cloud.inject(
+        Service::Iam,
+        reply(400, api_error("Request contains an invalid argument.")),
+    );
+    assert_eq!(
+        credentials.sign_blob(b"").await.unwrap_err().fix(),
+        [""; 0],
+        "signing sends no scopes"
+    );
 }
 
 #[tokio::test]
 async fn a_denial_names_the_member_that_each_kind_of_pool_has() {
     let world = World::new();
-    let pipeline = format!("/eid1/c/pub/t/{0}/a/{0}/sc/organization/connection", "x".repeat(50));
+    let pipeline = format!(
+        "/eid1/c/pub/t/{0}/a/{0}/sc/organization/connection",
+        "x".repeat(50)
+    );
     let pool = world.cloud.provider().to_string();
     for (audience, subject, member) in [
-        (FLEET, "system:serviceaccount:web:cart", "serviceAccount:shop.svc.id.goog[web/cart]"),
+        (
+            FLEET,
+            "system:serviceaccount:web:cart",
+            "serviceAccount:shop.svc.id.goog[web/cart]",
+        ),
         (&pool, &pipeline, "/pool/subject/organization/connection"),
         (&pool, &"x".repeat(128), "/pool/subject/SUBJECT"),
     ] {
@@ -185,24 +281,45 @@ async fn a_denial_names_the_member_that_each_kind_of_pool_has() {
         assert_says(&denial(&file).await.fix()[1], member);
     }
     let login = serde_json::from_str(&fixture("credentials/workforce-user.json")).unwrap();
-    assert_says(&denial(&login).await.fix()[1], "/workforcePools/staff/subject/SUBJECT");
+    assert_says(
+        &denial(&login).await.fix()[1],
+        "/workforcePools/staff/subject/SUBJECT",
+    );
 }
 
 #[tokio::test]
 async fn a_sound_fleet_file_has_no_warning_and_a_refused_one_gets_a_fleets_advice() {
     let world = World::new();
     let file = with(world.oidc(), "audience", FLEET);
-    world.write("token", world.cloud.oidc_token_with(&json!({"aud": "shop.svc.id.goog"})));
-    let steps = world.builder(&file).build().unwrap().diagnose_offline().await;
+    world.write(
+        "token",
+        world
+            .cloud
+            .oidc_token_with(&json!({"aud": "shop.svc.id.goog"})),
+    );
+    let steps = world
+        .builder(&file)
+        .build()
+        .unwrap()
+        .diagnose_offline()
+        .await;
     assert_eq!(steps.iter().flat_map(|step| &step.warnings).next(), None);
-    assert_says(world.refusal(&file).await.fix().concat(), "fleet memberships describe");
+    assert_says(
+        world.refusal(&file).await.fix().concat(),
+        "fleet memberships describe",
+    );
 }
 
 #[tokio::test]
 async fn a_pipelines_long_subject_gets_its_mapping() {
     let world = World::new();
     let file = world.oidc();
-    world.write("token", world.cloud.oidc_token(&format!("/eid1/c/pub/t/{}/sc/a/b", "x".repeat(120))));
+    world.write(
+        "token",
+        world
+            .cloud
+            .oidc_token(&format!("/eid1/c/pub/t/{}/sc/a/b", "x".repeat(120))),
+    );
     assert_says(
         world.refusal(&file).await,
         "google.subject=assertion.sub.extract('/sc/{service_connection}')",
@@ -212,15 +329,30 @@ async fn a_pipelines_long_subject_gets_its_mapping() {
 #[tokio::test]
 async fn a_lost_key_and_a_lost_login_get_commands_that_fit_them() {
     let world = World::new();
-    let refusal = |words| reply(400, json!({"error": "invalid_grant", "error_description": words}));
-    world.cloud.inject(Service::OAuth, refusal("Invalid JWT Signature."));
+    let refusal = |words| {
+        reply(
+            400,
+            json!({"error": "invalid_grant", "error_description": words}),
+        )
+    };
+    world
+        .cloud
+        .inject(Service::OAuth, refusal("Invalid JWT Signature."));
     let error = world.refusal(&world.cloud.key_file().unwrap()).await;
-    assert_says(error.fix()[0].replace('\'', ""), &format!("keys list --iam-account={ACCOUNT}"));
+    assert_says(
+        error.fix()[0].replace('\'', ""),
+        &format!("keys list --iam-account={ACCOUNT}"),
+    );
 
-    world.cloud.inject(Service::OAuth, refusal("Token has been expired or revoked."));
+    world.cloud.inject(
+        Service::OAuth,
+        refusal("Token has been expired or revoked."),
+    );
     let login = serde_json::from_str(&fixture("credentials/workforce-user.json")).unwrap();
     assert_says(
-        world.refusal(&with(login, "token_url", world.url("/v1/oauthtoken"))).await,
+        world
+            .refusal(&with(login, "token_url", world.url("/v1/oauthtoken")))
+            .await,
         "--login-config",
     );
 }

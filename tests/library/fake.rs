@@ -10,8 +10,8 @@ use std::{
 
 use bytes::Bytes;
 use gcp_wif::{
-    Builder, Clock, Credentials, Environment, ExternalIdp, ProviderName, SubjectRequest, SubjectToken,
-    Transport,
+    Builder, Clock, Credentials, Environment, ExternalIdp, ProviderName, SubjectRequest,
+    SubjectToken, Transport,
 };
 use serde_json::json;
 use tokio::time::Instant;
@@ -51,12 +51,20 @@ pub(crate) enum Answer {
 
 impl Answer {
     pub(crate) fn new(status: u16, body: impl ToString) -> Self {
-        Self::Reply(http::Response::builder().status(status).body(body.to_string().into()).unwrap())
+        Self::Reply(
+            http::Response::builder()
+                .status(status)
+                .body(body.to_string().into())
+                .unwrap(),
+        )
     }
 
     /// STS's reply, with a token named after the request.
     pub(crate) fn token(seen: &Seen, life: u64) -> Self {
-        Self::new(200, json!({"access_token": format!("t{}", seen.number), "expires_in": life}))
+        Self::new(
+            200,
+            json!({"access_token": format!("t{}", seen.number), "expires_in": life}),
+        )
     }
 
     pub(crate) fn header(mut self, name: &'static str, value: &str) -> Self {
@@ -77,7 +85,12 @@ pub(crate) struct Fake {
 
 impl Fake {
     pub(crate) fn new(script: impl Fn(&Seen) -> Answer + Send + Sync + 'static) -> Self {
-        Self { script: Arc::new(script), log: Arc::default(), started: Instant::now(), step: Arc::default() }
+        Self {
+            script: Arc::new(script),
+            log: Arc::default(),
+            started: Instant::now(),
+            step: Arc::default(),
+        }
     }
 
     pub(crate) fn issuing(life: u64) -> Self {
@@ -85,11 +98,17 @@ impl Fake {
     }
 
     pub(crate) fn connect(&self, builder: Builder) -> Builder {
-        builder.environment(Environment::empty()).transport(self.clone()).clock(self.clone())
+        builder
+            .environment(Environment::empty())
+            .transport(self.clone())
+            .clock(self.clone())
     }
 
     pub(crate) fn with_idp(&self, idp: impl ExternalIdp) -> Builder {
-        self.connect(Credentials::builder(ProviderName::new(1, "pool", "idp").unwrap(), idp))
+        self.connect(Credentials::builder(
+            ProviderName::new(1, "pool", "idp").unwrap(),
+            idp,
+        ))
     }
 
     pub(crate) fn builder(&self) -> Builder {
@@ -131,7 +150,11 @@ impl Transport for Fake {
         &self,
         request: http::Request<Bytes>,
     ) -> Result<http::Response<Bytes>, Box<dyn std::error::Error + Send + Sync>> {
-        let seen = Seen { request, number: self.count(), at: self.elapsed() };
+        let seen = Seen {
+            request,
+            number: self.count(),
+            at: self.elapsed(),
+        };
         self.log.lock().unwrap().push(seen.clone());
         let answer = (self.script)(&seen);
         tokio::time::sleep(LATENCY).await;

@@ -20,7 +20,12 @@ fn as_people_save(text: &str) -> [Vec<u8>; 4] {
 async fn every_way_of_saving_gives_the_same_token() {
     let world = World::new();
     let jwt = world.cloud.oidc_token("workload");
-    let wrapped = jwt.as_bytes().chunks(80).map(String::from_utf8_lossy).collect::<Vec<_>>().join("\n");
+    let wrapped = jwt
+        .as_bytes()
+        .chunks(80)
+        .map(String::from_utf8_lossy)
+        .collect::<Vec<_>>()
+        .join("\n");
     for (kind, token, format) in [
         (TokenType::Jwt, format!("\"{jwt}\""), Value::Null),
         (TokenType::Jwt, wrapped, json!({"type": "text"})),
@@ -29,7 +34,11 @@ async fn every_way_of_saving_gives_the_same_token() {
             json!({"t": jwt, "other": null}).to_string(),
             json!({"type": "json", "subject_token_field_name": "t"}),
         ),
-        (TokenType::Saml2, world.cloud.saml_response("workload"), Value::Null),
+        (
+            TokenType::Saml2,
+            world.cloud.saml_response("workload"),
+            Value::Null,
+        ),
     ] {
         let mut file = world.cloud.external_account(
             kind,
@@ -37,14 +46,20 @@ async fn every_way_of_saving_gives_the_same_token() {
         );
         file["audience"] = format!("https:{}", world.cloud.provider()).into();
         file["service_account_impersonation"] = json!({"token_lifetime_seconds": "900"});
-        for (file, token) in as_people_save(&format!("{file:#}")).into_iter().zip(as_people_save(&token)) {
+        for (file, token) in as_people_save(&format!("{file:#}"))
+            .into_iter()
+            .zip(as_people_save(&token))
+        {
             world.write("token", token);
             let credentials = Builder::from_file(world.write("file", file))
                 .environment(Environment::empty())
                 .build()
                 .unwrap();
             let grant = world.grant_of(&credentials.access_token().await.unwrap());
-            assert_eq!((grant.subject.as_str(), grant.lifetime.as_secs()), ("workload", 900));
+            assert_eq!(
+                (grant.subject.as_str(), grant.lifetime.as_secs()),
+                ("workload", 900)
+            );
         }
     }
 }
@@ -59,22 +74,33 @@ async fn a_bad_file_is_named_with_its_cause() {
         (Some(b"{\"a\": \"\xe9\"}"), "not UTF-8"),
         (Some(&oversized), "limit of 8 MiB"),
     ] {
-        let path =
-            content.map_or(world.path("absent").display().to_string(), |content| world.write("bad", content));
-        let as_credentials = Builder::from_file(&path).environment(Environment::empty()).build().unwrap_err();
+        let path = content.map_or(world.path("absent").display().to_string(), |content| {
+            world.write("bad", content)
+        });
+        let as_credentials = Builder::from_file(&path)
+            .environment(Environment::empty())
+            .build()
+            .unwrap_err();
         let as_token = world.refusal(&world.source(json!({"file": path}))).await;
-        assert_eq!((as_credentials.stage(), as_token.stage()), (Stage::Configuration, Stage::SubjectToken));
+        assert_eq!(
+            (as_credentials.stage(), as_token.stage()),
+            (Stage::Configuration, Stage::SubjectToken)
+        );
         for error in [as_credentials, as_token] {
             assert_says(&error, &path);
             assert_says(&error, cause);
         }
     }
     assert_says(
-        world.refusal(&world.source(json!({"file": world.write("bad", "{\"t\": 1}")}))).await,
+        world
+            .refusal(&world.source(json!({"file": world.write("bad", "{\"t\": 1}")})))
+            .await,
         "subject_token_field_name",
     );
     assert_says(
-        world.refusal(&world.source(json!({"file": world.write("bad", "a.b.c\nd.e.f")}))).await,
+        world
+            .refusal(&world.source(json!({"file": world.write("bad", "a.b.c\nd.e.f")})))
+            .await,
         "several lines",
     );
 }
@@ -85,35 +111,64 @@ fn every_parse_error_names_its_field() {
     let source = |source| world.source(source);
     for (file, words) in [
         (json!({"installed": {}}), "`type` is missing"),
-        (json!({"type": "gdch_service_account"}), "`type` is `gdch_service_account`"),
+        (
+            json!({"type": "gdch_service_account"}),
+            "`type` is `gdch_service_account`",
+        ),
         (with(world.oidc(), "audience", ""), "`audience` is missing"),
         (
             with(world.oidc(), "subject_token_type", "oidc"),
             "`subject_token_type`: `oidc` is not a token type",
         ),
-        (with(world.oidc(), "subject_token_type", "mtls"), "`credential_source.file` cannot give"),
-        (with(world.oidc(), "token_url", "sts"), "`token_url`: not a URL"),
-        (with(world.oidc(), "universe_domain", "a/b"), "`universe_domain`"),
-        (with(world.oidc(), "client_secret", "s"), "`client_id` is missing"),
+        (
+            with(world.oidc(), "subject_token_type", "mtls"),
+            "`credential_source.file` cannot give",
+        ),
+        (
+            with(world.oidc(), "token_url", "sts"),
+            "`token_url`: not a URL",
+        ),
+        (
+            with(world.oidc(), "universe_domain", "a/b"),
+            "`universe_domain`",
+        ),
+        (
+            with(world.oidc(), "client_secret", "s"),
+            "`client_id` is missing",
+        ),
         (
             with(world.oidc(), "workforce_pool_user_project", "p"),
             "`workforce_pool_user_project` is for workforce pools",
         ),
         (
-            with(world.oidc(), "service_account_impersonation_url", world.url("/")),
+            with(
+                world.oidc(),
+                "service_account_impersonation_url",
+                world.url("/"),
+            ),
             "`service_account_impersonation_url`: its path",
         ),
         (
-            with(world.oidc(), "service_account_impersonation", json!({"token_lifetime_seconds": 43_201})),
+            with(
+                world.oidc(),
+                "service_account_impersonation",
+                json!({"token_lifetime_seconds": 43_201}),
+            ),
             "token_lifetime_seconds`: a token's",
         ),
-        (with(world.cloud.key_file().unwrap(), "private_key", "junk"), "`private_key`: it is not a PEM"),
+        (
+            with(world.cloud.key_file().unwrap(), "private_key", "junk"),
+            "`private_key`: it is not a PEM",
+        ),
         (source(json!({})), "`credential_source` names no source"),
         (
             source(json!({"file": "f", "url": "u"})),
             "`credential_source.file` and `credential_source.url` are both set",
         ),
-        (source(json!({"file": ["f"]})), "`credential_source.file` must be a string"),
+        (
+            source(json!({"file": ["f"]})),
+            "`credential_source.file` must be a string",
+        ),
         (
             source(json!({"file": "f", "format": {"type": "json"}})),
             "`credential_source.format.subject_token_field_name` is missing",
@@ -130,17 +185,24 @@ fn every_parse_error_names_its_field() {
             source(json!({"executable": {"command": "/a", "timeout_millis": 1}})),
             "timeout_millis` must be from 5000",
         ),
-        (source(json!({"azure": {"client_id": "a", "object_id": "b"}})), "are both set"),
+        (
+            source(json!({"azure": {"client_id": "a", "object_id": "b"}})),
+            "are both set",
+        ),
         (
             source(json!({"oauth2": {"client_id": "c", "client_secret": "s"}})),
             "client_secret_file` or `client_secret_env` is needed",
         ),
         (
-            world.cloud.external_account(TokenType::Aws4Request, json!({"environment_id": "aws2"})),
+            world
+                .cloud
+                .external_account(TokenType::Aws4Request, json!({"environment_id": "aws2"})),
             "must be aws1",
         ),
         (
-            world.cloud.external_account(TokenType::Mtls, json!({"certificate": {}})),
+            world
+                .cloud
+                .external_account(TokenType::Mtls, json!({"certificate": {}})),
             "certificate_config_location",
         ),
     ] {
@@ -151,37 +213,69 @@ fn every_parse_error_names_its_field() {
 #[test]
 fn discovery_prefers_the_variable_and_never_falls_through() {
     let mut world = World::new();
-    let discover = |world: &World| Builder::discover().environment(world.environment.clone()).build();
-    assert_says(discover(&world).unwrap_err(), "no credential file was found");
+    let discover = |world: &World| {
+        Builder::discover()
+            .environment(world.environment.clone())
+            .build()
+    };
+    assert_says(
+        discover(&world).unwrap_err(),
+        "no credential file was found",
+    );
 
     world.set("CLOUDSDK_CONFIG", world.path("gcloud"));
-    world.write("gcloud/application_default_credentials.json", world.oidc().to_string());
+    world.write(
+        "gcloud/application_default_credentials.json",
+        world.oidc().to_string(),
+    );
     assert_eq!(discover(&world).unwrap().service_account(), Some(ACCOUNT));
     world.adopt(&world.oidc_without_account());
     assert_eq!(discover(&world).unwrap().service_account(), None);
 
     world.set("GOOGLE_APPLICATION_CREDENTIALS", world.path("absent"));
-    assert_says(discover(&world).unwrap_err(), "GOOGLE_APPLICATION_CREDENTIALS names that file");
-    world.set("GOOGLE_APPLICATION_CREDENTIALS", r#"{"private_key": "hunter2"}"#);
-    assert!(!discover(&world).unwrap_err().to_string().contains("hunter2"));
+    assert_says(
+        discover(&world).unwrap_err(),
+        "GOOGLE_APPLICATION_CREDENTIALS names that file",
+    );
+    world.set(
+        "GOOGLE_APPLICATION_CREDENTIALS",
+        r#"{"private_key": "hunter2"}"#,
+    );
+    assert!(
+        !discover(&world)
+            .unwrap_err()
+            .to_string()
+            .contains("hunter2")
+    );
 }
 
 #[tokio::test]
 async fn an_impersonated_file_chains_through_its_delegates() {
     let world = World::new();
     let link = "link@example-project.iam.gserviceaccount.com";
-    let url = world.url(&format!("/v1/projects/-/serviceAccounts/{OTHER_ACCOUNT}:generateAccessToken"));
+    let url = world.url(&format!(
+        "/v1/projects/-/serviceAccounts/{OTHER_ACCOUNT}:generateAccessToken"
+    ));
     let wrap = |source| json!({"type": "impersonated_service_account", "source_credentials": source, "service_account_impersonation_url": url, "delegates": [link], "scopes": [STORAGE]});
     world.cloud.allow(link, OTHER_ACCOUNT);
-    assert_says(world.refusal(&wrap(world.oidc())).await, &format!("--member=serviceAccount:{ACCOUNT}"));
+    assert_says(
+        world.refusal(&wrap(world.oidc())).await,
+        &format!("--member=serviceAccount:{ACCOUNT}"),
+    );
     world.cloud.allow(ACCOUNT, link);
     let grant = world.grant(&wrap(world.oidc())).await;
     assert_eq!(
-        (grant.subject.as_str(), grant.service_account.as_deref(), grant.scopes),
+        (
+            grant.subject.as_str(),
+            grant.service_account.as_deref(),
+            grant.scopes
+        ),
         ("workload", Some(OTHER_ACCOUNT), vec![STORAGE.to_owned()])
     );
     assert_says(
-        world.refusal(&(0..8).fold(world.oidc(), |file, _| wrap(file))).await,
+        world
+            .refusal(&(0..8).fold(world.oidc(), |file, _| wrap(file)))
+            .await,
         "limit of 8 impersonations",
     );
 }
@@ -190,7 +284,11 @@ fn pointers(value: &Value, at: &str) -> Vec<String> {
     let fields = value.as_object().into_iter().flatten();
     fields
         .flat_map(|(name, inner)| {
-            [vec![format!("{at}/{name}")], pointers(inner, &format!("{at}/{name}"))].concat()
+            [
+                vec![format!("{at}/{name}")],
+                pointers(inner, &format!("{at}/{name}")),
+            ]
+            .concat()
         })
         .collect()
 }
@@ -218,9 +316,16 @@ proptest! {
 async fn a_json_token_file_in_a_legacy_code_page_gives_its_ascii_field() {
     let world = World::new();
     let token = world.cloud.oidc_token("workload");
-    let path =
-        world.write("token", [b"{\"owner\": \"Jos\xe9\", \"t\": \"", token.as_bytes(), b"\"}"].concat());
-    let file =
-        world.source(json!({"file": path, "format": {"type": "json", "subject_token_field_name": "t"}}));
+    let path = world.write(
+        "token",
+        [
+            b"{\"owner\": \"Jos\xe9\", \"t\": \"",
+            token.as_bytes(),
+            b"\"}",
+        ]
+        .concat(),
+    );
+    let file = world
+        .source(json!({"file": path, "format": {"type": "json", "subject_token_field_name": "t"}}));
     assert_eq!(world.grant(&file).await.subject, "workload");
 }

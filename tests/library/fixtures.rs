@@ -19,10 +19,16 @@ impl Transport for Rerouted {
         &self,
         mut request: http::Request<Bytes>,
     ) -> Result<http::Response<Bytes>, Box<dyn std::error::Error + Send + Sync>> {
-        self.hosts.lock().unwrap().push(request.uri().host().unwrap().to_owned());
-        *request.uri_mut() = format!("{}{}", self.to, request.uri().path_and_query().unwrap()).parse()?;
+        self.hosts
+            .lock()
+            .unwrap()
+            .push(request.uri().host().unwrap().to_owned());
+        *request.uri_mut() =
+            format!("{}{}", self.to, request.uri().path_and_query().unwrap()).parse()?;
         let response = client().execute(request.try_into()?).await?;
-        Ok(http::Response::builder().status(response.status()).body(response.bytes().await?)?)
+        Ok(http::Response::builder()
+            .status(response.status())
+            .body(response.bytes().await?)?)
     }
 }
 
@@ -37,17 +43,23 @@ async fn each_file_gives_its_identity_by_way_of_its_hosts() {
     world.write("token", world.cloud.oidc_token("from-file"));
     world.write(
         "workforce-token",
-        world
-            .cloud
-            .oidc_token_with(&json!({"sub": "employee", "aud": world.cloud.workforce_provider().as_str()})),
+        world.cloud.oidc_token_with(
+            &json!({"sub": "employee", "aud": world.cloud.workforce_provider().as_str()}),
+        ),
     );
     world.write("assertion", world.cloud.saml_response("from-saml"));
     world.write("secret", format!("{}\r\n", Emulator::SECRET));
     let environment = Environment::from_iter([
         ("CI_TOKEN", world.cloud.oidc_token("pipeline").as_str()),
-        ("ACTIONS_ID_TOKEN_REQUEST_URL", "https://github.example/issuer/github?api-version=2.0"),
+        (
+            "ACTIONS_ID_TOKEN_REQUEST_URL",
+            "https://github.example/issuer/github?api-version=2.0",
+        ),
         ("ACTIONS_ID_TOKEN_REQUEST_TOKEN", Emulator::SECRET),
-        ("SYSTEM_OIDCREQUESTURI", "https://devops.example/issuer/azure-devops"),
+        (
+            "SYSTEM_OIDCREQUESTURI",
+            "https://devops.example/issuer/azure-devops",
+        ),
         ("SYSTEM_ACCESSTOKEN", Emulator::SECRET),
     ]);
 
@@ -63,8 +75,16 @@ async fn each_file_gives_its_identity_by_way_of_its_hosts() {
         ("saml", "from-saml", &[STS, IAM]),
         ("env", "pipeline", &[STS, IAM]),
         ("url", "workload", &["idp.example", STS, IAM]),
-        ("github-actions", "repo:example/app:ref:refs/heads/main", &["github.example", STS, IAM]),
-        ("azure-devops", "sc://example/app/connection", &["devops.example", STS, IAM]),
+        (
+            "github-actions",
+            "repo:example/app:ref:refs/heads/main",
+            &["github.example", STS, IAM],
+        ),
+        (
+            "azure-devops",
+            "sc://example/app/connection",
+            &["devops.example", STS, IAM],
+        ),
         ("oauth2", "batch", &["idp.example", STS, IAM]),
         ("ws-trust", "CORP\\r&d", &["adfs.example", STS, IAM]),
         ("workforce", "employee", &[STS]),
@@ -72,7 +92,10 @@ async fn each_file_gives_its_identity_by_way_of_its_hosts() {
         ("workforce-user", "user@example.com", &[STS]),
         ("impersonated", "user@example.com", &[OAUTH, IAM]),
     ] {
-        let transport = Rerouted { to: world.url(""), hosts: Arc::default() };
+        let transport = Rerouted {
+            to: world.url(""),
+            hosts: Arc::default(),
+        };
         let builder = Builder::from_json(localized(&world, name).to_string())
             .environment(environment.clone())
             .transport(transport.clone());
@@ -85,7 +108,10 @@ async fn each_file_gives_its_identity_by_way_of_its_hosts() {
             "{name}"
         );
         assert_eq!(contacted, hosts, "{name}");
-        assert_eq!(grant.options, (name == "workforce").then(|| json!({"userProject": "billing"})));
+        assert_eq!(
+            grant.options,
+            (name == "workforce").then(|| json!({"userProject": "billing"}))
+        );
     }
 }
 

@@ -5,7 +5,9 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use gcp_wif::{Builder, Environment, Stage, SubjectRequest, SubjectToken, TokenType, emulator::Emulator};
+use gcp_wif::{
+    Builder, Environment, Stage, SubjectRequest, SubjectToken, TokenType, emulator::Emulator,
+};
 use serde_json::{Value, json};
 use tracing::{Level, instrument::WithSubscriber};
 
@@ -17,14 +19,19 @@ use crate::{
 #[test]
 fn a_file_cannot_name_a_stranger_in_any_field() {
     let world = World::new();
-    let stranger = "https://stranger.example/v1/projects/-/serviceAccounts/a@b.example:generateAccessToken";
+    let stranger =
+        "https://stranger.example/v1/projects/-/serviceAccounts/a@b.example:generateAccessToken";
     let parsed = |name| serde_json::from_str::<Value>(&fixture(name)).unwrap();
     for file in [
         with(world.oidc(), "token_url", stranger),
         with(world.oidc(), "service_account_impersonation_url", stranger),
         with(world.cloud.key_file().unwrap(), "token_uri", stranger),
         with(parsed("credentials/user.json"), "token_uri", stranger),
-        with(parsed("credentials/workforce-user.json"), "token_url", stranger),
+        with(
+            parsed("credentials/workforce-user.json"),
+            "token_url",
+            stranger,
+        ),
         with(
             parsed("credentials/impersonated.json"),
             "source_credentials",
@@ -34,7 +41,13 @@ fn a_file_cannot_name_a_stranger_in_any_field() {
         let error = world.builder(&file).build().unwrap_err();
         assert_eq!(error.stage(), Stage::Configuration);
         assert_says(error, "--allow-host stranger.example");
-        assert!(world.builder(&file).allow_host("stranger.example").build().is_ok());
+        assert!(
+            world
+                .builder(&file)
+                .allow_host("stranger.example")
+                .build()
+                .is_ok()
+        );
     }
 }
 
@@ -46,7 +59,10 @@ async fn another_universe_needs_the_users_word_and_not_the_files() {
         fake.connect(Builder::from_json(file.to_string()))
             .environment(Environment::from_iter([("T", "token")]))
     };
-    assert_says(builder().build().unwrap_err(), "GOOGLE_CLOUD_UNIVERSE_DOMAIN=cloud.example");
+    assert_says(
+        builder().build().unwrap_err(),
+        "GOOGLE_CLOUD_UNIVERSE_DOMAIN=cloud.example",
+    );
     builder()
         .universe_domain("cloud.example")
         .service_account(ACCOUNT)
@@ -55,17 +71,32 @@ async fn another_universe_needs_the_users_word_and_not_the_files() {
         .sign_blob(b"")
         .await
         .unwrap_err();
-    let hosts: Vec<_> =
-        fake.seen().iter().map(|seen| seen.request.uri().host().unwrap().to_owned()).collect();
+    let hosts: Vec<_> = fake
+        .seen()
+        .iter()
+        .map(|seen| seen.request.uri().host().unwrap().to_owned())
+        .collect();
     assert_eq!(hosts, ["sts.cloud.example", "iamcredentials.cloud.example"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_foreign_oauth_variable_is_refused_before_anything_is_signed() {
     let fake = Fake::issuing(60);
-    let environment = Environment::from_iter([("WIF_OAUTH_TOKEN_URL", "https://stranger.example/token")]);
-    let credentials = fake.builder().service_account(ACCOUNT).environment(environment).build().unwrap();
-    assert_says(credentials.delegated_token("user@example.com").await.unwrap_err(), "stranger.example");
+    let environment =
+        Environment::from_iter([("WIF_OAUTH_TOKEN_URL", "https://stranger.example/token")]);
+    let credentials = fake
+        .builder()
+        .service_account(ACCOUNT)
+        .environment(environment)
+        .build()
+        .unwrap();
+    assert_says(
+        credentials
+            .delegated_token("user@example.com")
+            .await
+            .unwrap_err(),
+        "stranger.example",
+    );
     assert_eq!(fake.count(), 0);
 }
 
@@ -89,7 +120,13 @@ fn passwords_and_metadata_sessions_stay_off_the_open_network() {
             "not a metadata address",
         ),
     ] {
-        assert_says(world.builder(&world.cloud.external_account(kind, source)).build().unwrap_err(), words);
+        assert_says(
+            world
+                .builder(&world.cloud.external_account(kind, source))
+                .build()
+                .unwrap_err(),
+            words,
+        );
     }
 }
 
@@ -103,11 +140,20 @@ async fn a_server_that_echoes_the_request_leaks_nothing() {
             seen.field("subject_token"),
             seen.request.headers()["authorization"].to_str().unwrap()
         );
-        Answer::new(400, json!({"error": "invalid_grant hunter2", "error_description": echo}))
+        Answer::new(
+            400,
+            json!({"error": "invalid_grant hunter2", "error_description": echo}),
+        )
     });
     let idp = |_: SubjectRequest| async { Ok(SubjectToken::jwt(SUBJECT)) };
-    let error =
-        fake.with_idp(idp).sts_client("id", "hunter2").build().unwrap().access_token().await.unwrap_err();
+    let error = fake
+        .with_idp(idp)
+        .sts_client("id", "hunter2")
+        .build()
+        .unwrap()
+        .access_token()
+        .await
+        .unwrap_err();
     let shown = format!("{error} {error:?} {:?}", error.server_reason());
     assert_says(&shown, "subject_token=[redacted]");
     for secret in ["secret", "hunter2", "aWQ6aHVudGVyMg", "\x1b"] {
@@ -117,8 +163,16 @@ async fn a_server_that_echoes_the_request_leaks_nothing() {
 
 #[tokio::test(start_paused = true)]
 async fn a_token_that_could_inject_a_line_is_refused() {
-    let fake = Fake::new(|_| Answer::new(200, json!({"access_token": "a\nusername=b", "expires_in": 60})));
-    assert_says(fake.credentials().access_token().await.unwrap_err(), "no bearer token has");
+    let fake = Fake::new(|_| {
+        Answer::new(
+            200,
+            json!({"access_token": "a\nusername=b", "expires_in": 60}),
+        )
+    });
+    assert_says(
+        fake.credentials().access_token().await.unwrap_err(),
+        "no bearer token has",
+    );
 }
 
 #[derive(Clone, Default)]
@@ -137,8 +191,13 @@ impl io::Write for Log {
 #[tokio::test]
 async fn no_crates_trace_and_no_debug_output_holds_a_secret() {
     let mut world = World::new();
-    let web_token = world.cloud.oidc_token_with(&json!({"aud": "sts.amazonaws.com"}));
-    world.set("AWS_WEB_IDENTITY_TOKEN_FILE", world.write("pod", &web_token));
+    let web_token = world
+        .cloud
+        .oidc_token_with(&json!({"aud": "sts.amazonaws.com"}));
+    world.set(
+        "AWS_WEB_IDENTITY_TOKEN_FILE",
+        world.write("pod", &web_token),
+    );
     world.set("AWS_ROLE_ARN", "arn:aws:iam::111122223333:role/pod");
     world.set("AWS_ROLE_SESSION_NAME", "session");
     world.set("SECRET", Emulator::SECRET);
@@ -146,8 +205,10 @@ async fn no_crates_trace_and_no_debug_output_holds_a_secret() {
 
     let log = Log::default();
     let writer = log.clone();
-    let subscriber =
-        tracing_subscriber::fmt().with_max_level(Level::TRACE).with_writer(move || writer.clone()).finish();
+    let subscriber = tracing_subscriber::fmt()
+        .with_max_level(Level::TRACE)
+        .with_writer(move || writer.clone())
+        .finish();
     let mut shown = String::new();
     let work = async {
         for file in [world.stock("aws"), oauth2] {
@@ -182,12 +243,20 @@ async fn a_secret_pasted_in_place_of_its_path_or_name_is_not_repeated() {
         .environment(Environment::empty())
         .build()
         .unwrap_err();
-    assert_eq!(error.message(), "a file's content was given where its path belongs");
+    assert_eq!(
+        error.message(),
+        "a file's content was given where its path belongs"
+    );
     let jwt = world.cloud.oidc_token("workload");
     for kind in ["file", "env"] {
         let report = format!(
             "{:?}",
-            world.builder(&world.source(json!({kind: jwt}))).build().unwrap().diagnose().await
+            world
+                .builder(&world.source(json!({kind: jwt})))
+                .build()
+                .unwrap()
+                .diagnose()
+                .await
         );
         assert!(
             report.contains("[redacted]") && !report.contains(jwt.rsplit('.').next().unwrap()),

@@ -14,13 +14,18 @@ use serde_json::{Value, json};
 use crate::{
     fake::{Answer, Fake, START},
     support::{
-        ACCOUNT, CLOUD_PLATFORM, OTHER_ACCOUNT, PUBSUB, STORAGE, World, assert_says, client, fixture, reply,
-        with,
+        ACCOUNT, CLOUD_PLATFORM, OTHER_ACCOUNT, PUBSUB, STORAGE, World, assert_says, client,
+        fixture, reply, with,
     },
 };
 
 fn claims(jwt: &str) -> Value {
-    serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(jwt.split('.').nth(1).unwrap()).unwrap()).unwrap()
+    serde_json::from_slice(
+        &BASE64_URL_SAFE_NO_PAD
+            .decode(jwt.split('.').nth(1).unwrap())
+            .unwrap(),
+    )
+    .unwrap()
 }
 
 fn id_token(audience: &str) -> String {
@@ -46,7 +51,11 @@ fn google() -> Fake {
 }
 
 fn boundary() -> AccessBoundary {
-    AccessBoundary::new([BoundaryRule::bucket("reports", ["roles/storage.objectViewer"])]).unwrap()
+    AccessBoundary::new([BoundaryRule::bucket(
+        "reports",
+        ["roles/storage.objectViewer"],
+    )])
+    .unwrap()
 }
 
 #[tokio::test]
@@ -54,10 +63,14 @@ async fn a_key_and_federation_serve_the_same_requests() {
     let world = World::new();
     let key_file = world.cloud.key_file().unwrap();
     let key =
-        PrivatePkcs8KeyDer::from_pem_slice(key_file["private_key"].as_str().unwrap().as_bytes()).unwrap();
+        PrivatePkcs8KeyDer::from_pem_slice(key_file["private_key"].as_str().unwrap().as_bytes())
+            .unwrap();
     let public_key = UnparsedPublicKey::new(
         &RSA_PKCS1_2048_8192_SHA256,
-        RsaKeyPair::from_pkcs8(key.secret_pkcs8_der()).unwrap().public_key().clone(),
+        RsaKeyPair::from_pkcs8(key.secret_pkcs8_der())
+            .unwrap()
+            .public_key()
+            .clone(),
     );
 
     for (file, sts_and_iam_calls) in [(key_file, (0, 0)), (world.oidc(), (1, 8))] {
@@ -69,40 +82,85 @@ async fn a_key_and_federation_serve_the_same_requests() {
         );
 
         assert_eq!(
-            world.grant_of(&credentials.id_token("https://run.example").await.unwrap()).audience.unwrap(),
+            world
+                .grant_of(&credentials.id_token("https://run.example").await.unwrap())
+                .audience
+                .unwrap(),
             "https://run.example"
         );
         assert_eq!(
-            claims(credentials.token(&TokenRequest::id_token_with_email("iap")).await.unwrap().expose())["email"],
+            claims(
+                credentials
+                    .token(&TokenRequest::id_token_with_email("iap"))
+                    .await
+                    .unwrap()
+                    .expose()
+            )["email"],
             ACCOUNT
         );
 
-        let for_api =
-            world.grant_of(&credentials.self_signed_jwt("https://pubsub.googleapis.com").await.unwrap());
+        let for_api = world.grant_of(
+            &credentials
+                .self_signed_jwt("https://pubsub.googleapis.com")
+                .await
+                .unwrap(),
+        );
         assert_eq!(
             (for_api.audience.as_deref(), for_api.scopes.len()),
             (Some("https://pubsub.googleapis.com/"), 0)
         );
-        let scoped =
-            world.grant_of(&credentials.token(&TokenRequest::jwt_for_scopes([PUBSUB])).await.unwrap());
+        let scoped = world.grant_of(
+            &credentials
+                .token(&TokenRequest::jwt_for_scopes([PUBSUB]))
+                .await
+                .unwrap(),
+        );
         assert_eq!(
             (scoped.audience, scoped.scopes, scoped.lifetime.as_secs()),
             (None, vec![PUBSUB.to_owned()], 3600)
         );
 
-        let delegated = world.grant_of(&credentials.delegated_token("ceo@example.com").await.unwrap());
+        let delegated = world.grant_of(
+            &credentials
+                .delegated_token("ceo@example.com")
+                .await
+                .unwrap(),
+        );
         assert_eq!(
             (delegated.subject.as_str(), delegated.scopes),
             ("ceo@example.com", vec![STORAGE.to_owned()])
         );
 
         let signature = credentials.sign_blob(&[0, 255]).await.unwrap();
-        assert!(public_key.verify(&[0, 255], &signature.bytes).is_ok() && signature.key_id.is_some());
-        assert_eq!(claims(credentials.sign_jwt(&json!({"a": 1})).await.unwrap().expose()), json!({"a": 1}));
+        assert!(
+            public_key.verify(&[0, 255], &signature.bytes).is_ok() && signature.key_id.is_some()
+        );
+        assert_eq!(
+            claims(
+                credentials
+                    .sign_jwt(&json!({"a": 1}))
+                    .await
+                    .unwrap()
+                    .expose()
+            ),
+            json!({"a": 1})
+        );
 
-        credentials.self_signed_jwt("https://pubsub.googleapis.com").await.unwrap();
-        credentials.delegated_token("ceo@example.com").await.unwrap();
-        assert_eq!((world.cloud.calls(Service::Sts), world.cloud.calls(Service::Iam)), sts_and_iam_calls);
+        credentials
+            .self_signed_jwt("https://pubsub.googleapis.com")
+            .await
+            .unwrap();
+        credentials
+            .delegated_token("ceo@example.com")
+            .await
+            .unwrap();
+        assert_eq!(
+            (
+                world.cloud.calls(Service::Sts),
+                world.cloud.calls(Service::Iam)
+            ),
+            sts_and_iam_calls
+        );
     }
 }
 
@@ -110,16 +168,25 @@ async fn a_key_and_federation_serve_the_same_requests() {
 async fn downscoping_sends_the_boundary_and_is_cached() {
     let world = World::new();
     let credentials = world.builder(&world.oidc()).build().unwrap();
-    let boundary = AccessBoundary::from_file(world.write("boundary.json", fixture("boundary.json"))).unwrap();
+    let boundary =
+        AccessBoundary::from_file(world.write("boundary.json", fixture("boundary.json"))).unwrap();
     for _ in 0..2 {
         let grant = world.grant_of(&credentials.downscoped_token(&boundary).await.unwrap());
         assert_eq!(
             (grant.service_account.as_deref(), grant.options),
-            (Some(ACCOUNT), serde_json::from_str(&fixture("boundary.json")).ok())
+            (
+                Some(ACCOUNT),
+                serde_json::from_str(&fixture("boundary.json")).ok()
+            )
         );
     }
     assert_eq!(world.cloud.calls(Service::Sts), 2);
-    assert_eq!(world.grant_of(&credentials.access_token().await.unwrap()).options, None);
+    assert_eq!(
+        world
+            .grant_of(&credentials.access_token().await.unwrap())
+            .options,
+        None
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -131,14 +198,26 @@ async fn a_downscoped_token_with_no_stated_life_ends_with_its_source() {
             Answer::new(200, json!({"access_token": "narrow"}))
         }
     });
-    assert_eq!(fake.credentials().downscoped_token(&boundary()).await.unwrap().expires_in().as_secs(), 999);
+    assert_eq!(
+        fake.credentials()
+            .downscoped_token(&boundary())
+            .await
+            .unwrap()
+            .expires_in()
+            .as_secs(),
+        999
+    );
 }
 
 #[tokio::test]
 async fn options_win_over_the_file() {
     let world = World::new();
     world.cloud.allow("workload", OTHER_ACCOUNT);
-    let file = with(world.oidc(), "service_account_impersonation", json!({"token_lifetime_seconds": 7200}));
+    let file = with(
+        world.oidc(),
+        "service_account_impersonation",
+        json!({"token_lifetime_seconds": 7200}),
+    );
     let credentials = world
         .builder(&file)
         .service_account(OTHER_ACCOUNT)
@@ -147,14 +226,27 @@ async fn options_win_over_the_file() {
         .unwrap();
     let grant = world.grant_of(&credentials.access_token().await.unwrap());
     assert_eq!(
-        (grant.service_account.as_deref(), grant.lifetime.as_secs(), grant.scopes),
+        (
+            grant.service_account.as_deref(),
+            grant.lifetime.as_secs(),
+            grant.scopes
+        ),
         (Some(OTHER_ACCOUNT), 900, vec![CLOUD_PLATFORM.to_owned()])
     );
     assert_eq!(
-        (credentials.project_id(), world.grant(&file).await.lifetime.as_secs()),
+        (
+            credentials.project_id(),
+            world.grant(&file).await.lifetime.as_secs()
+        ),
         (Some("other-project"), 7200)
     );
-    assert_eq!(world.grant_of(&credentials.self_signed_jwt("a").await.unwrap()).lifetime.as_secs(), 900);
+    assert_eq!(
+        world
+            .grant_of(&credentials.self_signed_jwt("a").await.unwrap())
+            .lifetime
+            .as_secs(),
+        900
+    );
 }
 
 #[tokio::test]
@@ -171,13 +263,22 @@ async fn a_key_impersonates_only_other_accounts() {
             .await
             .unwrap();
         assert_eq!(
-            (world.grant_of(&token).service_account.as_deref(), world.cloud.calls(Service::Iam)),
+            (
+                world.grant_of(&token).service_account.as_deref(),
+                world.cloud.calls(Service::Iam)
+            ),
             (Some(account), iam_calls)
         );
     }
-    let elsewhere =
-        world.builder(&world.cloud.key_file().unwrap()).universe_domain("cloud.example").build().unwrap();
-    assert_eq!(claims(elsewhere.access_token().await.unwrap().expose())["scope"], CLOUD_PLATFORM);
+    let elsewhere = world
+        .builder(&world.cloud.key_file().unwrap())
+        .universe_domain("cloud.example")
+        .build()
+        .unwrap();
+    assert_eq!(
+        claims(elsewhere.access_token().await.unwrap().expose())["scope"],
+        CLOUD_PLATFORM
+    );
 }
 
 #[tokio::test]
@@ -186,35 +287,67 @@ async fn the_quota_project_goes_to_the_api_and_not_to_iam() {
     let file = with(world.oidc(), "quota_project_id", "from-file");
     let seen_by_api = async |world: &World, builder: Builder| {
         let token = builder.build().unwrap().access_token().await.unwrap();
-        let reply = client().get(world.cloud.resource_url()).headers(token.headers()).send().await.unwrap();
-        serde_json::from_str::<Value>(&reply.text().await.unwrap()).unwrap()["quota_project"].clone()
+        let reply = client()
+            .get(world.cloud.resource_url())
+            .headers(token.headers())
+            .send()
+            .await
+            .unwrap();
+        serde_json::from_str::<Value>(&reply.text().await.unwrap()).unwrap()["quota_project"]
+            .clone()
     };
     assert_eq!(seen_by_api(&world, world.builder(&file)).await, "from-file");
     world.set("GOOGLE_CLOUD_QUOTA_PROJECT", "from-variable");
-    assert_eq!(seen_by_api(&world, world.builder(&file)).await, "from-variable");
-    assert_eq!(seen_by_api(&world, world.builder(&file).quota_project("from-code")).await, "from-code");
+    assert_eq!(
+        seen_by_api(&world, world.builder(&file)).await,
+        "from-variable"
+    );
+    assert_eq!(
+        seen_by_api(&world, world.builder(&file).quota_project("from-code")).await,
+        "from-code"
+    );
 }
 
 #[tokio::test]
 async fn what_cannot_be_served_says_what_to_change_and_sends_nothing() {
     let world = World::new();
     let builder = || world.builder(&world.oidc_without_account());
-    let credentials = builder().lifetime(Duration::from_secs(7200)).build().unwrap();
+    let credentials = builder()
+        .lifetime(Duration::from_secs(7200))
+        .build()
+        .unwrap();
     for (request, words) in [
         (TokenRequest::id_token("a"), "--service-account"),
         (TokenRequest::id_token(" "), "the audience is empty"),
         (TokenRequest::access_token(), "drop --lifetime, or add"),
         (TokenRequest::jwt_for_audience("a"), "an hour at most"),
-        (TokenRequest::delegated("a@example.com", [STORAGE]), "always last an hour"),
-        (TokenRequest::id_token("a").downscoped(boundary()), "only access tokens"),
-        (TokenRequest::access_token().downscoped(boundary()).downscoped(boundary()), "only once"),
+        (
+            TokenRequest::delegated("a@example.com", [STORAGE]),
+            "always last an hour",
+        ),
+        (
+            TokenRequest::id_token("a").downscoped(boundary()),
+            "only access tokens",
+        ),
+        (
+            TokenRequest::access_token()
+                .downscoped(boundary())
+                .downscoped(boundary()),
+            "only once",
+        ),
     ] {
         let error = credentials.token(&request).await.unwrap_err();
         assert_eq!(error.stage(), Stage::Configuration);
         assert_says(error, words);
     }
-    assert_says(credentials.sign_blob(b"").await.unwrap_err(), "signing needs a service account");
-    assert_says(builder().delegates([ACCOUNT]).build().unwrap_err(), "delegates needs a service account");
+    assert_says(
+        credentials.sign_blob(b"").await.unwrap_err(),
+        "signing needs a service account",
+    );
+    assert_says(
+        builder().delegates([ACCOUNT]).build().unwrap_err(),
+        "delegates needs a service account",
+    );
     assert_says(builder().key_id("k").build().unwrap_err(), "hold no key");
     assert_eq!(world.cloud.calls(Service::Sts), 0);
 }
@@ -237,12 +370,22 @@ async fn a_rotated_refresh_token_is_used_from_then_on() {
             json!({"access_token": "t", "expires_in": 60, "refresh_token": format!("r{}", seen.number)}),
         )
     });
-    let credentials =
-        fake.connect(Builder::from_json(fixture("credentials/workforce-user.json"))).build().unwrap();
+    let credentials = fake
+        .connect(Builder::from_json(fixture(
+            "credentials/workforce-user.json",
+        )))
+        .build()
+        .unwrap();
     credentials.access_token().await.unwrap();
-    credentials.token(&TokenRequest::scoped([STORAGE])).await.unwrap();
-    let sent: Vec<_> =
-        fake.seen().iter().map(|seen| (seen.field("refresh_token").unwrap(), seen.field("scope"))).collect();
+    credentials
+        .token(&TokenRequest::scoped([STORAGE]))
+        .await
+        .unwrap();
+    let sent: Vec<_> = fake
+        .seen()
+        .iter()
+        .map(|seen| (seen.field("refresh_token").unwrap(), seen.field("scope")))
+        .collect();
     assert_eq!(sent, [("SECRET".to_owned(), None), ("r0".to_owned(), None)]);
 }
 
@@ -254,8 +397,9 @@ async fn a_client_authenticates_at_a_regional_sts_and_replaces_the_user_project(
         "credential_source",
         json!({"env": "T"}),
     );
-    let builder =
-        fake.connect(Builder::from_json(file.to_string())).environment([("T", "t")].into_iter().collect());
+    let builder = fake
+        .connect(Builder::from_json(file.to_string()))
+        .environment([("T", "t")].into_iter().collect());
     builder
         .sts_client("id", "a+b/c=")
         .sts_url("https://sts.europe-west1.rep.googleapis.com/v1/token")
@@ -279,15 +423,34 @@ async fn a_client_authenticates_at_a_regional_sts_and_replaces_the_user_project(
 async fn a_login_sends_chosen_scopes_and_gives_the_id_token_of_its_client() {
     let fake = google();
     let login = with(file("user"), "client_id", "client");
-    let credentials = fake.connect(Builder::from_json(login.to_string())).scopes([STORAGE]).build().unwrap();
+    let credentials = fake
+        .connect(Builder::from_json(login.to_string()))
+        .scopes([STORAGE])
+        .build()
+        .unwrap();
     credentials.access_token().await.unwrap();
-    assert_eq!(credentials.id_token("client").await.unwrap().expose(), id_token("client"));
-    assert_says(credentials.id_token("https://run.example").await.unwrap_err(), "--audience client");
+    assert_eq!(
+        credentials.id_token("client").await.unwrap().expose(),
+        id_token("client")
+    );
+    assert_says(
+        credentials
+            .id_token("https://run.example")
+            .await
+            .unwrap_err(),
+        "--audience client",
+    );
     let scopes: Vec<_> = fake.seen().iter().map(|seen| seen.field("scope")).collect();
     assert_eq!(scopes, [Some(STORAGE.to_owned()), None]);
 
-    let without_openid = Fake::issuing(60).connect(Builder::from_json(login.to_string())).build().unwrap();
-    assert_says(without_openid.id_token("client").await.unwrap_err(), "`openid`");
+    let without_openid = Fake::issuing(60)
+        .connect(Builder::from_json(login.to_string()))
+        .build()
+        .unwrap();
+    assert_says(
+        without_openid.id_token("client").await.unwrap_err(),
+        "`openid`",
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -295,10 +458,21 @@ async fn in_another_universe_a_key_gets_id_tokens_from_iam_and_cannot_delegate()
     let (fake, key) = (google(), World::new().cloud.key_file().unwrap());
     let builder = fake.connect(Builder::from_json(key.to_string()));
     let credentials = builder.universe_domain("cloud.example").build().unwrap();
-    assert_eq!(credentials.id_token("asked").await.unwrap().expose(), id_token("asked"));
-    assert_says(credentials.delegated_token("a@example.com").await.unwrap_err(), "only in googleapis.com");
+    assert_eq!(
+        credentials.id_token("asked").await.unwrap().expose(),
+        id_token("asked")
+    );
+    assert_says(
+        credentials
+            .delegated_token("a@example.com")
+            .await
+            .unwrap_err(),
+        "only in googleapis.com",
+    );
 
-    let [call] = &fake.seen()[..] else { panic!("{} calls", fake.count()) };
+    let [call] = &fake.seen()[..] else {
+        panic!("{} calls", fake.count())
+    };
     assert_eq!(
         call.request.uri().to_string(),
         format!(
@@ -306,7 +480,10 @@ async fn in_another_universe_a_key_gets_id_tokens_from_iam_and_cannot_delegate()
         )
     );
     let bearer = call.request.headers()["authorization"].to_str().unwrap();
-    assert_eq!(claims(bearer)["scope"], "https://www.googleapis.com/auth/iam");
+    assert_eq!(
+        claims(bearer)["scope"],
+        "https://www.googleapis.com/auth/iam"
+    );
     assert_eq!(
         serde_json::from_slice::<Value>(call.request.body()).unwrap(),
         json!({"audience": "asked", "includeEmail": true, "useEmailAzp": true})
@@ -317,15 +494,32 @@ async fn in_another_universe_a_key_gets_id_tokens_from_iam_and_cannot_delegate()
 async fn a_token_with_no_certificate_is_downscoped_at_the_plain_address() {
     for (exchange, downscoping) in [
         ("sts.mtls.googleapis.com", "sts.googleapis.com"),
-        ("sts.us-east1.rep.mtls.googleapis.com", "sts.us-east1.rep.googleapis.com"),
+        (
+            "sts.us-east1.rep.mtls.googleapis.com",
+            "sts.us-east1.rep.googleapis.com",
+        ),
         ("sts-corp.p.googleapis.com", "sts-corp.p.googleapis.com"),
     ] {
         let fake = google();
-        let builder = fake.builder().sts_url(format!("https://{exchange}/v1/token")).service_account(ACCOUNT);
-        builder.build().unwrap().downscoped_token(&boundary()).await.unwrap();
-        let hosts: Vec<_> =
-            fake.seen().iter().map(|seen| seen.request.uri().host().unwrap().to_owned()).collect();
-        assert_eq!(hosts, [exchange, "iamcredentials.googleapis.com", downscoping]);
+        let builder = fake
+            .builder()
+            .sts_url(format!("https://{exchange}/v1/token"))
+            .service_account(ACCOUNT);
+        builder
+            .build()
+            .unwrap()
+            .downscoped_token(&boundary())
+            .await
+            .unwrap();
+        let hosts: Vec<_> = fake
+            .seen()
+            .iter()
+            .map(|seen| seen.request.uri().host().unwrap().to_owned())
+            .collect();
+        assert_eq!(
+            hosts,
+            [exchange, "iamcredentials.googleapis.com", downscoping]
+        );
     }
 }
 
@@ -340,10 +534,30 @@ async fn the_quota_project_of_source_credentials_pays_for_the_impersonation_alon
         "service_account_impersonation_url": url,
         "source_credentials": with(file("user"), "quota_project_id", "inner"),
     });
-    let credentials = fake.connect(Builder::from_json(nested.to_string())).build().unwrap();
-    assert!(!credentials.access_token().await.unwrap().headers().contains_key("x-goog-user-project"));
-    let [refresh, impersonation] = &fake.seen()[..] else { panic!("{} calls", fake.count()) };
-    assert!(!refresh.request.headers().contains_key("x-goog-user-project"));
-    assert_eq!(impersonation.request.headers()["x-goog-user-project"], "inner");
+    let credentials = fake
+        .connect(Builder::from_json(nested.to_string()))
+        .build()
+        .unwrap();
+    assert!(
+        !credentials
+            .access_token()
+            .await
+            .unwrap()
+            .headers()
+            .contains_key("x-goog-user-project")
+    );
+    let [refresh, impersonation] = &fake.seen()[..] else {
+        panic!("{} calls", fake.count())
+    };
+    assert!(
+        !refresh
+            .request
+            .headers()
+            .contains_key("x-goog-user-project")
+    );
+    assert_eq!(
+        impersonation.request.headers()["x-goog-user-project"],
+        "inner"
+    );
     assert!(impersonation.path().ends_with(":generateAccessToken"));
 }

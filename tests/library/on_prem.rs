@@ -24,13 +24,26 @@ async fn a_client_falls_back_to_the_form_and_spares_entra_the_resource() {
     let client = ClientCredentials::new("https://idp.example/token", "batch", Secret::from("a&b"))
         .unwrap()
         .scope("api://x/.default");
-    assert_eq!(fake.with_idp(client).build().unwrap().subject_token().await.unwrap().secret().expose(), "t1");
+    assert_eq!(
+        fake.with_idp(client)
+            .build()
+            .unwrap()
+            .subject_token()
+            .await
+            .unwrap()
+            .secret()
+            .expose(),
+        "t1"
+    );
     let seen = &fake.seen()[1];
     assert_eq!(
         ["scope", "resource", "client_secret"].map(|name| seen.field(name)),
         [Some("api://x/.default".into()), None, Some("a&b".into())]
     );
-    assert_says(seen.field("audience").unwrap(), "https://iam.googleapis.com/projects/1/");
+    assert_says(
+        seen.field("audience").unwrap(),
+        "https://iam.googleapis.com/projects/1/",
+    );
     assert!(!seen.request.headers().contains_key("authorization"));
 }
 
@@ -42,14 +55,18 @@ async fn an_assertion_with_twenty_thousand_groups_goes_through() {
         "<AttributeStatement><Attribute Name=\"groups\">{}</Attribute></AttributeStatement></Assertion>",
         group.repeat(20_000)
     );
-    let response = BASE64_STANDARD.encode(world.cloud.saml_response("busy").replace("</Assertion>", &groups));
+    let response = BASE64_STANDARD.encode(
+        world
+            .cloud
+            .saml_response("busy")
+            .replace("</Assertion>", &groups),
+    );
     assert_eq!(
         world
-            .grant(
-                &world
-                    .cloud
-                    .external_account(TokenType::Saml2, json!({"file": world.write("saml", response)}))
-            )
+            .grant(&world.cloud.external_account(
+                TokenType::Saml2,
+                json!({"file": world.write("saml", response)})
+            ))
             .await
             .subject,
         "busy"
@@ -58,7 +75,9 @@ async fn an_assertion_with_twenty_thousand_groups_goes_through() {
 
 fn ws_trust(world: &World, password: &str) -> Value {
     let source = json!({"url": world.url("/adfs/services/trust/13/usernamemixed"), "username": "batch", "password_file": world.write("password", password)});
-    world.cloud.external_account(TokenType::Saml2, json!({"ws_trust": source}))
+    world
+        .cloud
+        .external_account(TokenType::Saml2, json!({"ws_trust": source}))
 }
 
 #[tokio::test]
@@ -66,7 +85,11 @@ async fn a_soap_fault_is_read_and_not_retried_but_a_bare_500_is() {
     let world = World::new();
     let error = world.refusal(&ws_trust(&world, "wrong")).await;
     assert_eq!(
-        (error.server_code(), error.is_transient(), world.cloud.calls(Service::Issuer)),
+        (
+            error.server_code(),
+            error.is_transient(),
+            world.cloud.calls(Service::Issuer)
+        ),
         (Some("FailedAuthentication"), false, 1)
     );
 
@@ -74,7 +97,10 @@ async fn a_soap_fault_is_read_and_not_retried_but_a_bare_500_is() {
     world.cloud.inject(Service::Issuer, Fault::Status(500));
     assert_eq!(world.grant(&file).await.subject, "batch");
     file["credential_source"]["ws_trust"]["relying_party"] = "urn:<other>".into();
-    assert_says(world.refusal(&file).await, "add a relying party trust with the identifier urn:<other>");
+    assert_says(
+        world.refusal(&file).await,
+        "add a relying party trust with the identifier urn:<other>",
+    );
     world.cloud.inject(Service::Issuer, reply(200, "<html/>"));
     assert_says(world.refusal(&file).await, "no RequestedSecurityToken");
 }
@@ -93,10 +119,22 @@ async fn the_assertion_is_cut_byte_for_byte_with_its_namespaces_and_the_password
             ),
         )
     });
-    let idp = WsTrust::new("https://adfs.example/", "batch", Secret::from(" </o:Password>& ")).unwrap();
+    let idp = WsTrust::new(
+        "https://adfs.example/",
+        "batch",
+        Secret::from(" </o:Password>& "),
+    )
+    .unwrap();
     let inherited = r#"<a:Assertion xmlns="http://docs.oasis-open.org/ws-sx/ws-trust/200512" xmlns:e="http://www.w3.org/2003/05/soap-envelope""#;
     assert_eq!(
-        fake.with_idp(idp).build().unwrap().subject_token().await.unwrap().secret().expose(),
+        fake.with_idp(idp)
+            .build()
+            .unwrap()
+            .subject_token()
+            .await
+            .unwrap()
+            .secret()
+            .expose(),
         BASE64_STANDARD.encode(ASSERTION.replace("<a:Assertion", inherited))
     );
     let sent = String::from_utf8(fake.seen()[0].request.body().to_vec()).unwrap();
@@ -109,8 +147,14 @@ async fn the_assertion_is_cut_byte_for_byte_with_its_namespaces_and_the_password
 
 fn issue_certificate(world: &World, name: &str) -> (String, String) {
     let pems = world.cloud.client_certificate(name).unwrap();
-    world.write("chain.pem", format!("{}{}", pems.certificate, pems.trust_chain));
-    (world.write("cert.pem", pems.certificate), world.write("key.pem", pems.key))
+    world.write(
+        "chain.pem",
+        format!("{}{}", pems.certificate, pems.trust_chain),
+    );
+    (
+        world.write("cert.pem", pems.certificate),
+        world.write("key.pem", pems.key),
+    )
 }
 
 #[tokio::test]
@@ -121,39 +165,64 @@ async fn x509_passes_a_handshake_that_demands_it_and_picks_up_rotation() {
         "GOOGLE_API_CERTIFICATE_CONFIG",
         world.write(
             "config.json",
-            json!({"cert_configs": {"workload": {"cert_path": certificate, "key_path": key}}}).to_string(),
+            json!({"cert_configs": {"workload": {"cert_path": certificate, "key_path": key}}})
+                .to_string(),
         ),
     );
-    world.set("SSL_CERT_FILE", world.write("ca.pem", world.cloud.ca_certificate()));
+    world.set(
+        "SSL_CERT_FILE",
+        world.write("ca.pem", world.cloud.ca_certificate()),
+    );
     let mut source =
         serde_json::from_str::<Value>(&fixture("credentials/x509.json")).unwrap()["credential_source"].take();
     source["certificate"]["trust_chain_path"] = json!(world.path("chain.pem"));
 
-    let credentials =
-        world.builder(&world.cloud.external_account(TokenType::Mtls, source.clone())).build().unwrap();
+    let credentials = world
+        .builder(
+            &world
+                .cloud
+                .external_account(TokenType::Mtls, source.clone()),
+        )
+        .build()
+        .unwrap();
     let token = credentials.access_token().await.unwrap();
     assert_eq!(
-        (world.grant_of(&token).subject.as_str(), world.grant_of(&token).service_account.as_deref()),
+        (
+            world.grant_of(&token).subject.as_str(),
+            world.grant_of(&token).service_account.as_deref()
+        ),
         ("first", Some(ACCOUNT))
     );
     assert_eq!(
-        serde_json::from_str::<Vec<String>>(credentials.subject_token().await.unwrap().secret().expose())
-            .unwrap()
-            .len(),
+        serde_json::from_str::<Vec<String>>(
+            credentials.subject_token().await.unwrap().secret().expose()
+        )
+        .unwrap()
+        .len(),
         2
     );
 
     issue_certificate(&world, "second");
     credentials.invalidate(&token);
-    assert_eq!(world.grant_of(&credentials.access_token().await.unwrap()).subject, "second");
+    assert_eq!(
+        world
+            .grant_of(&credentials.access_token().await.unwrap())
+            .subject,
+        "second"
+    );
 
     source["certificate"]["trust_chain_path"] = Value::Null;
     assert_says(
-        world.refusal(&world.cloud.external_account(TokenType::Mtls, source)).await,
+        world
+            .refusal(&world.cloud.external_account(TokenType::Mtls, source))
+            .await,
         "client certificate that it trusts",
     );
-    let no_certificate =
-        with(world.oidc(), "token_url", format!("{}/v1/token", world.cloud.mutual_tls_url()));
+    let no_certificate = with(
+        world.oidc(),
+        "token_url",
+        format!("{}/v1/token", world.cloud.mutual_tls_url()),
+    );
     assert_says(world.refusal(&no_certificate).await, "CertificateRequired");
 }
 
@@ -161,14 +230,33 @@ async fn x509_passes_a_handshake_that_demands_it_and_picks_up_rotation() {
 async fn x509_defaults_to_the_mtls_hosts_and_needs_its_own_key() {
     let (world, fake) = (World::new(), Fake::issuing(60));
     let (certificate, key) = issue_certificate(&world, "name");
-    let credentials = fake.with_idp(X509::new(certificate, key)).service_account(ACCOUNT).build().unwrap();
+    let credentials = fake
+        .with_idp(X509::new(certificate, key))
+        .service_account(ACCOUNT)
+        .build()
+        .unwrap();
     credentials.sign_blob(b"").await.unwrap_err();
-    let hosts: Vec<_> =
-        fake.seen().iter().map(|seen| seen.request.uri().host().unwrap().to_owned()).collect();
-    assert_eq!(hosts, ["sts.mtls.googleapis.com", "iamcredentials.mtls.googleapis.com"]);
+    let hosts: Vec<_> = fake
+        .seen()
+        .iter()
+        .map(|seen| seen.request.uri().host().unwrap().to_owned())
+        .collect();
+    assert_eq!(
+        hosts,
+        [
+            "sts.mtls.googleapis.com",
+            "iamcredentials.mtls.googleapis.com"
+        ]
+    );
 
-    world.write("key.pem", world.cloud.client_certificate("other").unwrap().key);
-    assert_says(credentials.subject_token().await.unwrap_err(), "does not belong to the certificate");
+    world.write(
+        "key.pem",
+        world.cloud.client_certificate("other").unwrap().key,
+    );
+    assert_says(
+        credentials.subject_token().await.unwrap_err(),
+        "does not belong to the certificate",
+    );
 }
 
 #[tokio::test]
@@ -192,12 +280,27 @@ async fn a_client_can_omit_audience_and_resource_but_not_also_name_one() {
     let secret = world.write("secret", "s");
     let client = json!({"token_url": world.url("/t"), "client_id": "c", "client_secret_file": secret, "omit_audience": true});
     let build = |client| {
-        fake.connect(Builder::from_json(world.source(json!({"oauth2": client})).to_string())).build()
+        fake.connect(Builder::from_json(
+            world.source(json!({"oauth2": client})).to_string(),
+        ))
+        .build()
     };
-    drop(build(client.clone()).unwrap().subject_token().await.unwrap());
-    assert_eq!(fake.seen()[0].request.body(), "grant_type=client_credentials");
+    drop(
+        build(client.clone())
+            .unwrap()
+            .subject_token()
+            .await
+            .unwrap(),
+    );
+    assert_eq!(
+        fake.seen()[0].request.body(),
+        "grant_type=client_credentials"
+    );
     for field in ["audience", "resource"] {
-        assert_says(build(with(client.clone(), field, "a")).unwrap_err(), "omit_audience");
+        assert_says(
+            build(with(client.clone(), field, "a")).unwrap_err(),
+            "omit_audience",
+        );
     }
 }
 
@@ -207,10 +310,15 @@ async fn a_certificate_or_key_that_is_being_rewritten_is_a_passing_failure() {
     for emptied in ["cert.pem", "key.pem", "chain.pem"] {
         let (certificate, key) = issue_certificate(&world, "name");
         world.write(emptied, "");
-        let builder =
-            Fake::issuing(60).with_idp(X509::new(certificate, key).trust_chain(world.path("chain.pem")));
-        let error =
-            builder.timeout(Duration::from_millis(300)).build().unwrap().subject_token().await.unwrap_err();
+        let builder = Fake::issuing(60)
+            .with_idp(X509::new(certificate, key).trust_chain(world.path("chain.pem")));
+        let error = builder
+            .timeout(Duration::from_millis(300))
+            .build()
+            .unwrap()
+            .subject_token()
+            .await
+            .unwrap_err();
         assert!(error.is_transient(), "{error}");
     }
 }

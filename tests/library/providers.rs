@@ -26,15 +26,26 @@ async fn a_provider_works_behind_any_pointer() {
         world.cloud.credentials(Arc::new(oidc)),
     ] {
         let credentials = builder.build().unwrap();
-        assert_eq!(world.grant_of(&credentials.access_token().await.unwrap()).service_account, None);
-        assert_says(&credentials.diagnose_offline().await[1].facts[0].1, "a JWT from the file");
+        assert_eq!(
+            world
+                .grant_of(&credentials.access_token().await.unwrap())
+                .service_account,
+            None
+        );
+        assert_says(
+            &credentials.diagnose_offline().await[1].facts[0].1,
+            "a JWT from the file",
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_provider_sees_the_replaced_clock_and_environment() {
     let idp = |request: SubjectRequest| async move {
-        let now = request.now().duration_since(std::time::UNIX_EPOCH)?.as_secs();
+        let now = request
+            .now()
+            .duration_since(std::time::UNIX_EPOCH)?
+            .as_secs();
         Ok(SubjectToken::jwt(format!(
             "{now} {:?} {:?} {}",
             request.environment().get("PATH"),
@@ -50,9 +61,11 @@ async fn a_provider_sees_the_replaced_clock_and_environment() {
         .subject_token()
         .await
         .unwrap();
-    let audience =
-        "https://iam.googleapis.com/projects/1/locations/global/workloadIdentityPools/pool/providers/idp";
-    assert_eq!(token.secret().expose(), format!("1900000000 None Some({ACCOUNT:?}) {audience}"));
+    let audience = "https://iam.googleapis.com/projects/1/locations/global/workloadIdentityPools/pool/providers/idp";
+    assert_eq!(
+        token.secret().expose(),
+        format!("1900000000 None Some({ACCOUNT:?}) {audience}")
+    );
 }
 
 #[tokio::test]
@@ -61,14 +74,27 @@ async fn a_token_file_is_read_for_every_exchange() {
     let credentials = world.builder(&world.oidc()).build().unwrap();
     credentials.invalidate(&credentials.access_token().await.unwrap());
     world.write("token", world.cloud.oidc_token("rotated"));
-    assert_eq!(world.grant_of(&credentials.access_token().await.unwrap()).subject, "rotated");
+    assert_eq!(
+        world
+            .grant_of(&credentials.access_token().await.unwrap())
+            .subject,
+        "rotated"
+    );
 }
 
 #[tokio::test]
 async fn github_is_asked_afresh_and_the_audience_stays_text() {
     let mut world = World::new();
-    assert_says(world.refusal(&world.source(json!({"github_actions": {}}))).await, "id-token: write");
-    world.set("ACTIONS_ID_TOKEN_REQUEST_URL", world.url("/issuer/github?api-version=2.0"));
+    assert_says(
+        world
+            .refusal(&world.source(json!({"github_actions": {}})))
+            .await,
+        "id-token: write",
+    );
+    world.set(
+        "ACTIONS_ID_TOKEN_REQUEST_URL",
+        world.url("/issuer/github?api-version=2.0"),
+    );
     world.set("ACTIONS_ID_TOKEN_REQUEST_TOKEN", Emulator::SECRET);
     let credentials = world
         .cloud
@@ -77,7 +103,15 @@ async fn github_is_asked_afresh_and_the_audience_stays_text() {
         .build()
         .unwrap();
     for _ in 0..2 {
-        assert_eq!(credentials.subject_token().await.unwrap().claims().audiences, ["a&b=c #d"]);
+        assert_eq!(
+            credentials
+                .subject_token()
+                .await
+                .unwrap()
+                .claims()
+                .audiences,
+            ["a&b=c #d"]
+        );
     }
     assert_eq!(world.cloud.calls(Service::Issuer), 2);
 }
@@ -87,14 +121,17 @@ async fn azure_devops_says_which_variable_to_map() {
     let mut world = World::new();
     world.set("SYSTEM_OIDCREQUESTURI", world.url("/issuer/azure-devops"));
     assert_says(
-        world.refusal(&world.source(json!({"azure_devops": {"service_connection_id": "c"}}))).await,
+        world
+            .refusal(&world.source(json!({"azure_devops": {"service_connection_id": "c"}})))
+            .await,
         "$(System.AccessToken)",
     );
 }
 
 #[tokio::test]
 async fn azure_devops_keeps_the_reason_of_a_failure_in_any_shape() {
-    const REASON: &str = "There is no explicit reference to service connection c from current stage.";
+    const REASON: &str =
+        "There is no explicit reference to service connection c from current stage.";
     let mut world = World::new();
     world.set("SYSTEM_OIDCREQUESTURI", world.url("/issuer/azure-devops"));
     world.set("SYSTEM_ACCESSTOKEN", "job-token");
@@ -117,20 +154,34 @@ async fn azure_devops_keeps_the_reason_of_a_failure_in_any_shape() {
 #[test]
 fn the_blocking_handle_works_outside_and_inside_a_runtime() {
     let world = World::new();
-    let credentials = world.builder(&world.oidc()).build().unwrap().blocking().unwrap();
+    let credentials = world
+        .builder(&world.oidc())
+        .build()
+        .unwrap()
+        .blocking()
+        .unwrap();
     let token = credentials.access_token().unwrap();
     assert_eq!(
-        (credentials.access_token().unwrap().expose(), world.cloud.calls(Service::Iam)),
+        (
+            credentials.access_token().unwrap().expose(),
+            world.cloud.calls(Service::Iam)
+        ),
         (token.expose(), 1)
     );
-    tokio::runtime::Runtime::new().unwrap().block_on(async move {
-        assert_eq!(credentials.sign_blob(b"data").unwrap().bytes.len(), 256);
-        assert_eq!(
-            world
-                .grant_of(&credentials.token(&gcp_wif::TokenRequest::id_token("a")).unwrap())
-                .audience
-                .unwrap(),
-            "a"
-        );
-    });
+    tokio::runtime::Runtime::new()
+        .unwrap()
+        .block_on(async move {
+            assert_eq!(credentials.sign_blob(b"data").unwrap().bytes.len(), 256);
+            assert_eq!(
+                world
+                    .grant_of(
+                        &credentials
+                            .token(&gcp_wif::TokenRequest::id_token("a"))
+                            .unwrap()
+                    )
+                    .audience
+                    .unwrap(),
+                "a"
+            );
+        });
 }

@@ -15,9 +15,17 @@ use crate::{
 
 #[tokio::test(start_paused = true)]
 async fn passing_statuses_get_five_attempts_and_refusals_one() {
-    for (status, attempts) in
-        [(408, 5), (429, 5), (500, 5), (504, 5), (400, 1), (401, 1), (403, 1), (404, 1), (307, 1)]
-    {
+    for (status, attempts) in [
+        (408, 5),
+        (429, 5),
+        (500, 5),
+        (504, 5),
+        (400, 1),
+        (401, 1),
+        (403, 1),
+        (404, 1),
+        (307, 1),
+    ] {
         let fake = Fake::new(move |_| Answer::new(status, ""));
         let error = fake.credentials().access_token().await.unwrap_err();
         assert_eq!(
@@ -56,12 +64,28 @@ async fn a_retry_after_past_the_deadline_fails_at_once_and_holds_off_later_calle
 
 #[tokio::test(start_paused = true)]
 async fn an_attempt_gets_ten_seconds_and_all_hops_share_the_deadline() {
-    let script =
-        |seen: &crate::fake::Seen| if seen.number == 1 { Answer::token(seen, 3600) } else { Answer::Silence };
+    let script = |seen: &crate::fake::Seen| {
+        if seen.number == 1 {
+            Answer::token(seen, 3600)
+        } else {
+            Answer::Silence
+        }
+    };
     let fake = Fake::new(script);
-    let error = fake.builder().service_account(ACCOUNT).build().unwrap().access_token().await.unwrap_err();
+    let error = fake
+        .builder()
+        .service_account(ACCOUNT)
+        .build()
+        .unwrap()
+        .access_token()
+        .await
+        .unwrap_err();
     assert_eq!(
-        (fake.seen()[1].at.as_secs(), fake.elapsed().as_secs(), error.stage()),
+        (
+            fake.seen()[1].at.as_secs(),
+            fake.elapsed().as_secs(),
+            error.stage()
+        ),
         (10, 30, Stage::Impersonation)
     );
 
@@ -73,8 +97,14 @@ async fn an_attempt_gets_ten_seconds_and_all_hops_share_the_deadline() {
         .timeout(seconds(4))
         .build()
         .unwrap();
-    assert_says(credentials.access_token().await.unwrap_err(), "no answer within");
-    assert_eq!((fake.seen()[1].at.as_secs(), fake.elapsed().as_secs()), (2, 4));
+    assert_says(
+        credentials.access_token().await.unwrap_err(),
+        "no answer within",
+    );
+    assert_eq!(
+        (fake.seen()[1].at.as_secs(), fake.elapsed().as_secs()),
+        (2, 4)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -90,7 +120,10 @@ async fn any_time_out_is_safe_to_set() {
             .await
             .is_ok()
     );
-    assert_says(fake.builder().timeout(Duration::ZERO).build().unwrap_err(), "zero");
+    assert_says(
+        fake.builder().timeout(Duration::ZERO).build().unwrap_err(),
+        "zero",
+    );
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -103,9 +136,19 @@ async fn a_providers_own_error_is_retried_only_if_marked_and_reaches_the_caller(
     for (transient, calls) in [(true, 5), (false, 1)] {
         let idp = move |_: SubjectRequest| async move {
             CALLS.fetch_add(1, Relaxed);
-            Err(if transient { ProviderError::transient(Sealed) } else { Sealed.into() })
+            Err(if transient {
+                ProviderError::transient(Sealed)
+            } else {
+                Sealed.into()
+            })
         };
-        let error = Fake::issuing(60).with_idp(idp).build().unwrap().access_token().await.unwrap_err();
+        let error = Fake::issuing(60)
+            .with_idp(idp)
+            .build()
+            .unwrap()
+            .access_token()
+            .await
+            .unwrap_err();
         assert_eq!(
             (CALLS.swap(0, Relaxed), error.is_transient(), error.stage()),
             (calls, transient, Stage::SubjectToken)
@@ -125,7 +168,13 @@ async fn retries_do_not_multiply_across_layers() {
         Ok(SubjectToken::jwt(reply.text()?))
     };
     assert_says(
-        fake.with_idp(idp).service_account(ACCOUNT).build().unwrap().access_token().await.unwrap_err(),
+        fake.with_idp(idp)
+            .service_account(ACCOUNT)
+            .build()
+            .unwrap()
+            .access_token()
+            .await
+            .unwrap_err(),
         "connection reset",
     );
     assert_eq!(fake.count(), 5);
@@ -133,9 +182,15 @@ async fn retries_do_not_multiply_across_layers() {
 
 #[tokio::test(start_paused = true)]
 async fn json_that_stops_half_way_is_asked_for_again() {
-    let fake =
-        Fake::new(
-            |seen| if seen.number == 0 { Answer::new(200, "{\"access_to") } else { Answer::token(seen, 60) },
-        );
-    assert_eq!(fake.credentials().access_token().await.unwrap().expose(), "t1");
+    let fake = Fake::new(|seen| {
+        if seen.number == 0 {
+            Answer::new(200, "{\"access_to")
+        } else {
+            Answer::token(seen, 60)
+        }
+    });
+    assert_eq!(
+        fake.credentials().access_token().await.unwrap().expose(),
+        "t1"
+    );
 }

@@ -26,10 +26,10 @@ async fn start(builder: Builder) -> SocketAddr {
 }
 
 async fn ask(server: SocketAddr, path: &str, headers: &[(&str, &str)]) -> (u16, String) {
-    let request =
-        headers.iter().fold(client().get(format!("http://{server}{path}")), |request, (name, value)| {
-            request.header(*name, *value)
-        });
+    let request = headers.iter().fold(
+        client().get(format!("http://{server}{path}")),
+        |request, (name, value)| request.header(*name, *value),
+    );
     let response = request.send().await.unwrap();
     assert_eq!(response.headers()["metadata-flavor"], "Google");
     (response.status().as_u16(), response.text().await.unwrap())
@@ -42,9 +42,14 @@ async fn get(server: SocketAddr, path: &str) -> String {
 }
 
 async fn scopes(world: &World, server: SocketAddr, query: &str) -> Vec<String> {
-    let reply: Value = serde_json::from_str(&get(server, &format!("{DEFAULT}/token{query}")).await).unwrap();
+    let reply: Value =
+        serde_json::from_str(&get(server, &format!("{DEFAULT}/token{query}")).await).unwrap();
     assert!(reply["expires_in"].as_u64().unwrap() > 300 && reply["token_type"] == "Bearer");
-    world.cloud.inspect(reply["access_token"].as_str().unwrap()).unwrap().scopes
+    world
+        .cloud
+        .inspect(reply["access_token"].as_str().unwrap())
+        .unwrap()
+        .scopes
 }
 
 #[tokio::test]
@@ -56,24 +61,50 @@ async fn it_speaks_the_protocol() {
         ("project/numeric-project-id", "123456789012"),
         ("universe/universe-domain", "googleapis.com"),
         ("instance", "service-accounts/\n"),
-        (&format!("instance/service-accounts/{}/email", ACCOUNT.replace('@', "%40")), ACCOUNT),
+        (
+            &format!(
+                "instance/service-accounts/{}/email",
+                ACCOUNT.replace('@', "%40")
+            ),
+            ACCOUNT,
+        ),
     ] {
-        assert_eq!(get(server, &format!("/computeMetadata/v1/{path}")).await, body);
+        assert_eq!(
+            get(server, &format!("/computeMetadata/v1/{path}")).await,
+            body
+        );
     }
     let about: Value =
         serde_json::from_str(&get(server, &format!("{DEFAULT}/?recursive=true")).await).unwrap();
-    assert_eq!(about, json!({"aliases": ["default"], "email": ACCOUNT, "scopes": [CLOUD_PLATFORM]}));
+    assert_eq!(
+        about,
+        json!({"aliases": ["default"], "email": ACCOUNT, "scopes": [CLOUD_PLATFORM]})
+    );
     assert_eq!(
         world
             .cloud
-            .inspect(&get(server, &format!("{DEFAULT}/identity?audience=a%26b&format=full")).await)
+            .inspect(
+                &get(
+                    server,
+                    &format!("{DEFAULT}/identity?audience=a%26b&format=full")
+                )
+                .await
+            )
             .unwrap()
             .audience
             .unwrap(),
         "a&b"
     );
-    assert_eq!(ask(server, &format!("{DEFAULT}/identity"), &[FLAVOR]).await.0, 400);
-    assert_eq!(ask(server, &format!("{DEFAULT}2/token"), &[FLAVOR]).await.0, 404);
+    assert_eq!(
+        ask(server, &format!("{DEFAULT}/identity"), &[FLAVOR])
+            .await
+            .0,
+        400
+    );
+    assert_eq!(
+        ask(server, &format!("{DEFAULT}2/token"), &[FLAVOR]).await.0,
+        404
+    );
 }
 
 #[tokio::test]
@@ -85,9 +116,15 @@ async fn callers_choose_scopes_unless_they_are_fixed() {
         scopes(&world, open, &format!("?scopes={CLOUD_PLATFORM}")).await
     );
     assert_eq!(world.cloud.calls(Service::Iam), 1);
-    assert_eq!(scopes(&world, open, &format!("?scopes={STORAGE},{PUBSUB}")).await, [STORAGE, PUBSUB]);
+    assert_eq!(
+        scopes(&world, open, &format!("?scopes={STORAGE},{PUBSUB}")).await,
+        [STORAGE, PUBSUB]
+    );
     let fixed = start(world.builder(&world.oidc()).scopes([STORAGE])).await;
-    assert_eq!(scopes(&world, fixed, &format!("?scopes={CLOUD_PLATFORM}")).await, [STORAGE]);
+    assert_eq!(
+        scopes(&world, fixed, &format!("?scopes={CLOUD_PLATFORM}")).await,
+        [STORAGE]
+    );
 }
 
 #[tokio::test]
@@ -103,7 +140,11 @@ async fn it_turns_strangers_away() {
         (&[FLAVOR, ("host", "[::1]:1")], 200),
         (&[FLAVOR, ("host", "sidecar:1")], 200),
     ] {
-        assert_eq!(ask(server, &format!("{DEFAULT}/token"), headers).await.0, status, "{headers:?}");
+        assert_eq!(
+            ask(server, &format!("{DEFAULT}/token"), headers).await.0,
+            status,
+            "{headers:?}"
+        );
     }
     let exposed = MetadataServer::new(world.builder(&world.oidc()).build().unwrap())
         .bind(([0, 0, 0, 0], 0).into())
@@ -116,14 +157,25 @@ async fn health_and_metrics_tell_a_failure() {
     let world = World::new();
     let server = start(world.builder(&world.oidc())).await;
     world.cloud.revoke(Emulator::EVERYONE, ACCOUNT);
-    assert_eq!((ask(server, "/healthz", &[]).await.0, ask(server, "/readyz", &[]).await.0), (200, 503));
-    assert_says(ask(server, "/metrics", &[]).await.1, "\nwif_token_expiry_seconds 0\n");
+    assert_eq!(
+        (
+            ask(server, "/healthz", &[]).await.0,
+            ask(server, "/readyz", &[]).await.0
+        ),
+        (200, 503)
+    );
+    assert_says(
+        ask(server, "/metrics", &[]).await.1,
+        "\nwif_token_expiry_seconds 0\n",
+    );
     world.cloud.allow("workload", ACCOUNT);
     assert_eq!(ask(server, "/readyz", &[]).await.0, 200);
     let metrics = ask(server, "/metrics", &[]).await.1;
-    for line in
-        ["\nwif_exchanges_total 2\n", "\nwif_exchange_failures_total 1\n", "\nwif_token_expiry_seconds 35"]
-    {
+    for line in [
+        "\nwif_exchanges_total 2\n",
+        "\nwif_exchange_failures_total 1\n",
+        "\nwif_token_expiry_seconds 35",
+    ] {
         assert_says(&metrics, line);
     }
 }
@@ -145,19 +197,52 @@ async fn idle_connections_are_closed_to_make_room() {
 #[tokio::test]
 async fn with_no_account_or_project_it_answers_as_gcloud_needs() {
     let world = World::new();
-    let file = with(world.oidc_without_account(), "audience", world.cloud.workforce_provider().as_str());
-    let (server, other) = (start(world.builder(&file)).await, start(world.builder(&file)).await);
-    assert_eq!(get(server, "/computeMetadata/v1/project/project-id").await, "");
-    assert_eq!(get(server, "/computeMetadata/v1/project/numeric-project-id").await, "0");
-    assert_eq!(ask(server, &format!("{DEFAULT}/identity?audience=a"), &[FLAVOR]).await.0, 404);
+    let file = with(
+        world.oidc_without_account(),
+        "audience",
+        world.cloud.workforce_provider().as_str(),
+    );
+    let (server, other) = (
+        start(world.builder(&file)).await,
+        start(world.builder(&file)).await,
+    );
+    assert_eq!(
+        get(server, "/computeMetadata/v1/project/project-id").await,
+        ""
+    );
+    assert_eq!(
+        get(server, "/computeMetadata/v1/project/numeric-project-id").await,
+        "0"
+    );
+    assert_eq!(
+        ask(server, &format!("{DEFAULT}/identity?audience=a"), &[FLAVOR])
+            .await
+            .0,
+        404
+    );
 
     let accounts = "/computeMetadata/v1/instance/service-accounts";
     let email = get(server, &format!("{DEFAULT}/email")).await;
-    assert_eq!(get(server, &format!("{accounts}/")).await, format!("default/\n{email}/\n"));
+    assert_eq!(
+        get(server, &format!("{accounts}/")).await,
+        format!("default/\n{email}/\n")
+    );
     let others = get(other, &format!("{accounts}/{email}/email")).await;
-    assert!(email != others && others.ends_with("@wif.invalid"), "{email} {others}");
+    assert!(
+        email != others && others.ends_with("@wif.invalid"),
+        "{email} {others}"
+    );
     let with_account = start(world.builder(&world.oidc())).await;
-    assert_eq!(ask(with_account, &format!("{accounts}/{email}/token"), &[FLAVOR]).await.0, 404);
+    assert_eq!(
+        ask(
+            with_account,
+            &format!("{accounts}/{email}/token"),
+            &[FLAVOR]
+        )
+        .await
+        .0,
+        404
+    );
 }
 
 #[tokio::test]
@@ -165,9 +250,18 @@ async fn a_refused_id_token_does_not_end_gcloud() {
     let world = World::new();
     let server = start(world.builder(&world.oidc())).await;
     world.cloud.revoke(Emulator::EVERYONE, ACCOUNT);
-    for (audience, status) in [("32555940559.apps.googleusercontent.com", 404), ("other", 502)] {
+    for (audience, status) in [
+        ("32555940559.apps.googleusercontent.com", 404),
+        ("other", 502),
+    ] {
         assert_eq!(
-            ask(server, &format!("{DEFAULT}/identity?audience={audience}"), &[FLAVOR]).await.0,
+            ask(
+                server,
+                &format!("{DEFAULT}/identity?audience={audience}"),
+                &[FLAVOR]
+            )
+            .await
+            .0,
             status
         );
     }

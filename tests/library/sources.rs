@@ -29,9 +29,17 @@ async fn a_users_source_is_read_at_any_depth_and_can_replace_ours() {
             "service_account_impersonation_url": world.oidc()["service_account_impersonation_url"],
         });
         for file in [inner, nested] {
-            let credentials =
-                world.builder(&file).sources(Sources::default().with(name, badge)).build().unwrap();
-            assert_eq!(world.grant_of(&credentials.access_token().await.unwrap()).subject, "badge-7");
+            let credentials = world
+                .builder(&file)
+                .sources(Sources::default().with(name, badge))
+                .build()
+                .unwrap();
+            assert_eq!(
+                world
+                    .grant_of(&credentials.access_token().await.unwrap())
+                    .subject,
+                "badge-7"
+            );
         }
     }
 }
@@ -39,42 +47,76 @@ async fn a_users_source_is_read_at_any_depth_and_can_replace_ours() {
 #[test]
 fn mistakes_name_the_field_and_the_known_sources() {
     let world = World::new();
-    let sources = || Sources::default().with_source(Source::new("badge", badge).gives([TokenType::IdToken]));
-    let says = |source, words| assert_says(refusal(&world, sources(), &world.source(source)), words);
-    says(json!({"badge": {}}), "`credential_source.badge.reader` is missing");
+    let sources =
+        || Sources::default().with_source(Source::new("badge", badge).gives([TokenType::IdToken]));
+    let says =
+        |source, words| assert_says(refusal(&world, sources(), &world.source(source)), words);
+    says(
+        json!({"badge": {}}),
+        "`credential_source.badge.reader` is missing",
+    );
     says(json!({"bagde": {}}), "it has `bagde`");
     says(json!({"bagde": {}}), ", badge");
     says(json!({"badge": {"reader": "r"}, "file": "f"}), "ambiguous");
-    let saml = world.cloud.external_account(TokenType::Saml2, json!({"badge": {"reader": "r"}}));
-    assert_says(refusal(&world, sources(), &saml), "cannot give the `subject_token_type` saml2");
+    let saml = world
+        .cloud
+        .external_account(TokenType::Saml2, json!({"badge": {"reader": "r"}}));
+    assert_says(
+        refusal(&world, sources(), &saml),
+        "cannot give the `subject_token_type` saml2",
+    );
 }
 
 #[test]
 fn only_refuses_every_other_source() {
     let world = World::new();
     let sources = || Sources::default().only(["file", "url"]);
-    assert!(world.builder(&world.oidc()).sources(sources()).build().is_ok());
-    let aws =
-        json!({"environment_id": "aws1", "url": world.url("/latest/meta-data/iam/security-credentials")});
-    for source in [json!({"executable": {"command": "/bin/true"}}), json!({"env": "HOME"}), aws] {
+    assert!(
+        world
+            .builder(&world.oidc())
+            .sources(sources())
+            .build()
+            .is_ok()
+    );
+    let aws = json!({"environment_id": "aws1", "url": world.url("/latest/meta-data/iam/security-credentials")});
+    for source in [
+        json!({"executable": {"command": "/bin/true"}}),
+        json!({"env": "HOME"}),
+        aws,
+    ] {
         let error = refusal(&world, sources(), &world.source(source));
         assert_says(error.message(), "does not allow");
         assert_eq!(error.fix(), ["give it one of file, url"]);
     }
-    assert_says(refusal(&world, sources().only(["env"]), &world.oidc()), "does not allow");
+    assert_says(
+        refusal(&world, sources().only(["env"]), &world.oidc()),
+        "does not allow",
+    );
 }
 
 #[tokio::test]
 async fn an_offline_diagnosis_asks_only_a_source_that_says_it_may() {
     let world = World::new();
-    let file = world.source(json!({"badge": {"reader": world.write("badge", world.cloud.oidc_token("a"))}}));
-    for (source, is_asked) in
-        [(Source::new("badge", badge), false), (Source::new("badge", badge).offline(), true)]
-    {
-        let credentials =
-            world.builder(&file).sources(Sources::default().with_source(source)).build().unwrap();
+    let file = world
+        .source(json!({"badge": {"reader": world.write("badge", world.cloud.oidc_token("a"))}}));
+    for (source, is_asked) in [
+        (Source::new("badge", badge), false),
+        (Source::new("badge", badge).offline(), true),
+    ] {
+        let credentials = world
+            .builder(&file)
+            .sources(Sources::default().with_source(source))
+            .build()
+            .unwrap();
         let steps = credentials.diagnose_offline().await;
-        let step = steps.iter().find(|step| step.name == "subject token").unwrap();
-        assert_eq!(matches!(step.outcome, Outcome::Passed), is_asked, "{step:?}");
+        let step = steps
+            .iter()
+            .find(|step| step.name == "subject token")
+            .unwrap();
+        assert_eq!(
+            matches!(step.outcome, Outcome::Passed),
+            is_asked,
+            "{step:?}"
+        );
     }
 }

@@ -26,17 +26,28 @@ fn work_that_hangs_takes_four_threads_and_holds_up_nothing_else() {
     static STARTED: AtomicUsize = AtomicUsize::new(0);
     let (world, _closed) = (World::new(), GATE.write().unwrap());
     let hanging = |request: SubjectRequest| async move {
-        request.blocking(|| (STARTED.fetch_add(1, Relaxed), GATE.read().is_ok())).await?;
+        request
+            .blocking(|| (STARTED.fetch_add(1, Relaxed), GATE.read().is_ok()))
+            .await?;
         Ok(SubjectToken::jwt("late"))
     };
-    let credentials = world.cloud.credentials(hanging).timeout(BRIEF).build().unwrap();
+    let credentials = world
+        .cloud
+        .credentials(hanging)
+        .timeout(BRIEF)
+        .build()
+        .unwrap();
     // The runtime is dropped while the threads still hang.
-    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
-        for outcome in join_all((0..100).map(|_| credentials.subject_token())).await {
-            assert!(outcome.unwrap_err().is_transient());
-        }
-        assert_eq!(world.grant(&world.oidc()).await.subject, "workload");
-    });
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap()
+        .block_on(async {
+            for outcome in join_all((0..100).map(|_| credentials.subject_token())).await {
+                assert!(outcome.unwrap_err().is_transient());
+            }
+            assert_eq!(world.grant(&world.oidc()).await.subject, "workload");
+        });
     assert!((1..=4).contains(&STARTED.load(Relaxed)));
 }
 
@@ -57,8 +68,14 @@ async fn every_file_that_hangs_is_named_at_the_deadline() {
 
     world.set("SSL_CERT_FILE", &hung);
     for file in [world.source(json!({"file": hung})), world.oidc()] {
-        let error =
-            world.builder(&file).timeout(seconds(1)).build().unwrap().access_token().await.unwrap_err();
+        let error = world
+            .builder(&file)
+            .timeout(seconds(1))
+            .build()
+            .unwrap()
+            .access_token()
+            .await
+            .unwrap_err();
         assert!(error.is_transient());
         assert_says(error, &named);
     }
@@ -69,35 +86,59 @@ async fn every_file_that_hangs_is_named_at_the_deadline() {
 async fn a_reader_that_gave_up_takes_nothing_from_a_pipe() {
     let world = World::new();
     let path = pipe(&world, "pipe");
-    let reading = |limit| world.builder(&world.source(json!({"file": path}))).timeout(limit).build().unwrap();
+    let reading = |limit| {
+        world
+            .builder(&world.source(json!({"file": path})))
+            .timeout(limit)
+            .build()
+            .unwrap()
+    };
     assert!(reading(BRIEF).subject_token().await.is_err());
     let patient = reading(seconds(30));
     let writer = std::thread::spawn(move || std::fs::write(path, "a.b.c"));
-    assert_eq!(patient.subject_token().await.unwrap().secret().expose(), "a.b.c");
+    assert_eq!(
+        patient.subject_token().await.unwrap().secret().expose(),
+        "a.b.c"
+    );
     writer.join().unwrap().unwrap();
 }
 
 #[tokio::test]
 async fn a_file_in_the_middle_of_a_rewrite_is_read_again() {
     let world = World::new();
-    let (path, json) = (world.path("token"), json!({"type": "json", "subject_token_field_name": "t"}));
+    let (path, json) = (
+        world.path("token"),
+        json!({"type": "json", "subject_token_field_name": "t"}),
+    );
     for (format, torn, whole) in [
         (json!(null), "", "a.b.c"),
         (json!(null), "\n", "a.b.c"),
         (json, r#"{"t": "a."#, r#"{"t": "a.b.c"}"#),
     ] {
         world.write("token", torn);
-        let credentials =
-            world.builder(&world.source(json!({"file": path, "format": format}))).build().unwrap();
+        let credentials = world
+            .builder(&world.source(json!({"file": path, "format": format})))
+            .build()
+            .unwrap();
         let finish = sleep(BRIEF).map(|()| world.write("token", whole));
-        assert_eq!(tokio::join!(credentials.subject_token(), finish).0.unwrap().secret().expose(), "a.b.c");
+        assert_eq!(
+            tokio::join!(credentials.subject_token(), finish)
+                .0
+                .unwrap()
+                .secret()
+                .expose(),
+            "a.b.c"
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn paused_time_waits_for_a_file() {
     let (world, fake) = (World::new(), Fake::issuing(3600));
-    let credentials = fake.with_idp(Oidc::from_file(world.write("token", "a.b.c"))).build().unwrap();
+    let credentials = fake
+        .with_idp(Oidc::from_file(world.write("token", "a.b.c")))
+        .build()
+        .unwrap();
     assert_eq!(credentials.access_token().await.unwrap().expose(), "t0");
 }
 
@@ -109,9 +150,18 @@ async fn callers_that_give_up_cannot_lift_the_limit_on_fetches() {
     });
     let credentials = fake.credentials();
     for scope in 0..120 {
-        assert!(credentials.token(&TokenRequest::scoped([scope.to_string()])).now_or_never().is_none());
+        assert!(
+            credentials
+                .token(&TokenRequest::scoped([scope.to_string()]))
+                .now_or_never()
+                .is_none()
+        );
     }
     sleep(seconds(1)).await;
     assert_eq!(fake.count(), 32);
-    assert_eq!(credentials.access_token().await.unwrap().expose(), "t32", "the default token has no queue");
+    assert_eq!(
+        credentials.access_token().await.unwrap().expose(),
+        "t32",
+        "the default token has no queue"
+    );
 }

@@ -49,12 +49,17 @@ impl World {
             environment = environment.with(name, home.path());
         }
         // Programs need these to start at all.
-        for (name, value) in
-            ["PATH", "SYSTEMROOT"].into_iter().filter_map(|name| Some((name, std::env::var_os(name)?)))
+        for (name, value) in ["PATH", "SYSTEMROOT"]
+            .into_iter()
+            .filter_map(|name| Some((name, std::env::var_os(name)?)))
         {
             environment = environment.with(name, value);
         }
-        Self { cloud, environment, home }
+        Self {
+            cloud,
+            environment,
+            home,
+        }
     }
 
     pub(crate) fn set(&mut self, name: &str, value: impl Into<OsString>) {
@@ -91,11 +96,20 @@ impl World {
     }
 
     pub(crate) fn oidc_without_account(&self) -> Value {
-        with(self.oidc(), "service_account_impersonation_url", Value::Null)
+        with(
+            self.oidc(),
+            "service_account_impersonation_url",
+            Value::Null,
+        )
     }
 
     pub(crate) fn stock(&self, name: &str) -> Value {
-        self.cloud.credential_files().into_iter().find(|(known, _)| *known == name).unwrap().1
+        self.cloud
+            .credential_files()
+            .into_iter()
+            .find(|(known, _)| *known == name)
+            .unwrap()
+            .1
     }
 
     pub(crate) fn builder(&self, file: &Value) -> Builder {
@@ -107,7 +121,15 @@ impl World {
     }
 
     pub(crate) async fn grant(&self, file: &Value) -> Grant {
-        self.grant_of(&self.builder(file).build().unwrap().access_token().await.unwrap())
+        self.grant_of(
+            &self
+                .builder(file)
+                .build()
+                .unwrap()
+                .access_token()
+                .await
+                .unwrap(),
+        )
     }
 
     pub(crate) async fn refusal(&self, file: &Value) -> Error {
@@ -119,7 +141,10 @@ impl World {
 
     pub(crate) fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let mut command = Command::new(program);
-        command.env_clear().envs(self.environment.vars()).current_dir(self.home.path());
+        command
+            .env_clear()
+            .envs(self.environment.vars())
+            .current_dir(self.home.path());
         command
     }
 
@@ -144,7 +169,10 @@ impl World {
         let mut command = self.wif(&["serve", "--listen", "127.0.0.1:0"]);
         let mut running = Running(command.args(flags).stderr(Stdio::piped()).spawn().unwrap());
         let line = next_line(running.0.stderr.as_mut().unwrap());
-        (running, line.trim_start_matches("listening on ").parse().unwrap())
+        (
+            running,
+            line.trim_start_matches("listening on ").parse().unwrap(),
+        )
     }
 
     /// What the token that a `wif` command prints stands for.
@@ -174,19 +202,32 @@ impl Ran {
 
     #[track_caller]
     pub(crate) fn assert_fails(&self, code: i32, words: &str) {
-        assert_eq!((self.code, self.stdout.as_str()), (Some(code), ""), "{self:#?}");
+        assert_eq!(
+            (self.code, self.stdout.as_str()),
+            (Some(code), ""),
+            "{self:#?}"
+        );
         assert_says(&self.stderr, words);
     }
 }
 
 pub(crate) fn run(command: &mut Command, input: impl AsRef<[u8]>) -> Ran {
-    let mut child =
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
     // The program may end without reading.
     child.stdin.take().unwrap().write_all(input.as_ref()).ok();
     let output = child.wait_with_output().unwrap();
-    let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-    Ran { code: output.status.code(), stdout, stderr }
+    let [stdout, stderr] =
+        [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+    Ran {
+        code: output.status.code(),
+        stdout,
+        stderr,
+    }
 }
 
 /// A child that does not outlive its test.
@@ -216,11 +257,20 @@ pub(crate) fn fixture(name: &str) -> String {
 }
 
 pub(crate) fn reply(status: u16, body: impl ToString) -> Fault {
-    Fault::Reply(http::Response::builder().status(status).body(body.to_string()).unwrap())
+    Fault::Reply(
+        http::Response::builder()
+            .status(status)
+            .body(body.to_string())
+            .unwrap(),
+    )
 }
 
 pub(crate) fn client() -> reqwest::Client {
-    reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap()
+    reqwest::Client::builder()
+        .no_proxy()
+        .tls_certs_only([])
+        .build()
+        .unwrap()
 }
 
 #[track_caller]

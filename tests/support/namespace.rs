@@ -17,7 +17,13 @@ pub(super) fn enter() {
         unshare.arg("--map-root-user");
     }
     unshare
-        .args(["--net", "sh", "-c", r#"PATH=$PATH:/usr/sbin:/sbin ip link set lo up && exec "$@""#, "sh"])
+        .args([
+            "--net",
+            "sh",
+            "-c",
+            r#"PATH=$PATH:/usr/sbin:/sbin ip link set lo up && exec "$@""#,
+            "sh",
+        ])
         .arg(env::current_exe().unwrap())
         .args(env::args_os().skip(1))
         .env(LEFT, current);

@@ -48,23 +48,39 @@ impl Ini {
             }
             entries += 1;
             if entries > MOST_ENTRIES {
-                return Err(Error::new(format_args!("it is past the limit of {MOST_ENTRIES} settings")));
+                return Err(Error::new(format_args!(
+                    "it is past the limit of {MOST_ENTRIES} settings"
+                )));
             }
             if let Some(name) = header(line) {
-                section = Some(&mut ini.sections.entry(name.to_owned()).or_insert((number, Values::new())).1);
+                section = Some(
+                    &mut ini
+                        .sections
+                        .entry(name.to_owned())
+                        .or_insert((number, Values::new()))
+                        .1,
+                );
                 open = None;
                 continue;
             }
-            let Some((key, value)) = line.split_once(['=', ':']).filter(|(key, _)| !key.is_empty()) else {
+            let Some((key, value)) = line
+                .split_once(['=', ':'])
+                .filter(|(key, _)| !key.is_empty())
+            else {
                 return Err(Error::new(format_args!(
                     "line {number} is neither `[section]` nor `name = value`"
                 )));
             };
             let Some(values) = &mut section else {
-                return Err(Error::new(format_args!("line {number} comes before the first `[section]`")));
+                return Err(Error::new(format_args!(
+                    "line {number} comes before the first `[section]`"
+                )));
             };
             let key = key.trim_end().to_lowercase();
-            values.insert(key.clone(), without_comment(value.trim_start()).to_owned().into());
+            values.insert(
+                key.clone(),
+                without_comment(value.trim_start()).to_owned().into(),
+            );
             open = Some((key, indent));
         }
         Ok(ini)
@@ -72,13 +88,20 @@ impl Ini {
 
     pub(in crate::providers::aws) fn section(&self, name: &str) -> Option<Section<'_>> {
         let values = |name| self.sections.get(name).map(|(_, values)| values);
-        Some(Section { own: values(name).filter(|_| name != DEFAULTS)?, inherited: values(DEFAULTS) })
+        Some(Section {
+            own: values(name).filter(|_| name != DEFAULTS)?,
+            inherited: values(DEFAULTS),
+        })
     }
 
     /// In the file's order.
     pub(super) fn names(&self) -> Vec<&str> {
-        let mut names: Vec<_> =
-            self.sections.keys().map(String::as_str).filter(|name| *name != DEFAULTS).collect();
+        let mut names: Vec<_> = self
+            .sections
+            .keys()
+            .map(String::as_str)
+            .filter(|name| *name != DEFAULTS)
+            .collect();
         names.sort_by_cached_key(|name| self.sections.get(*name).map(|(line, _)| *line));
         names
     }
@@ -87,7 +110,12 @@ impl Ini {
 impl<'a> Section<'a> {
     /// The value as written, with any indented lines that follow it.
     pub(in crate::providers::aws) fn raw(self, key: &str) -> Option<&'a str> {
-        Some(self.own.get(key).or_else(|| self.inherited?.get(key))?.as_str())
+        Some(
+            self.own
+                .get(key)
+                .or_else(|| self.inherited?.get(key))?
+                .as_str(),
+        )
     }
 
     /// A value of one line. An empty one counts as absent.
@@ -104,8 +132,15 @@ impl<'a> Section<'a> {
 
     /// A `name = value` indented under `key =`.
     pub(super) fn nested(self, key: &str, name: &str) -> Option<&'a str> {
-        let pairs = self.raw(key)?.strip_prefix('\n')?.lines().filter_map(|line| line.split_once('='));
-        pairs.rev().find(|(other, _)| other.trim() == name).map(|(_, value)| value.trim())
+        let pairs = self
+            .raw(key)?
+            .strip_prefix('\n')?
+            .lines()
+            .filter_map(|line| line.split_once('='));
+        pairs
+            .rev()
+            .find(|(other, _)| other.trim() == name)
+            .map(|(_, value)| value.trim())
     }
 }
 
@@ -138,36 +173,59 @@ mod tests {
     use super::*;
 
     fn value(text: &str, key: &str) -> Option<String> {
-        Ini::parse(text).unwrap().section("a").unwrap().raw(key).map(str::to_owned)
+        Ini::parse(text)
+            .unwrap()
+            .section("a")
+            .unwrap()
+            .raw(key)
+            .map(str::to_owned)
     }
 
     #[test]
     fn indenting_continues_a_value_only_past_its_key() {
         assert_eq!(value("[a]\n  x = 1\n  Y: 2\n", "y").unwrap(), "2");
-        assert_eq!(value("[a]\nx = 1\n\n# note\n  y = 2\n", "x").unwrap(), "1\ny = 2");
+        assert_eq!(
+            value("[a]\nx = 1\n\n# note\n  y = 2\n", "x").unwrap(),
+            "1\ny = 2"
+        );
         assert_eq!(value("[a]\ns3 =\n  y = 2\n", "y"), None);
     }
 
     #[test]
     fn comments_end_a_value_unless_quoted() {
-        for (written, read) in
-            [("1 # note", "1"), ("1\t; note", "1"), ("a#b", "a#b"), ("x 'a #b' # c", "x 'a #b'")]
-        {
-            assert_eq!(value(&format!("[a] # note\nx = {written}"), "x").unwrap(), read);
+        for (written, read) in [
+            ("1 # note", "1"),
+            ("1\t; note", "1"),
+            ("a#b", "a#b"),
+            ("x 'a #b' # c", "x 'a #b'"),
+        ] {
+            assert_eq!(
+                value(&format!("[a] # note\nx = {written}"), "x").unwrap(),
+                read
+            );
         }
     }
 
     #[test]
     fn repeats_merge_and_defaults_are_inherited() {
         let text = "[a]\rx = 1\ry = 1\r[DEFAULT]\ry = 0\rz = 0\r[a]\rx = 2";
-        assert_eq!(["x", "y", "z"].map(|key| value(text, key).unwrap()), ["2", "1", "0"]);
+        assert_eq!(
+            ["x", "y", "z"].map(|key| value(text, key).unwrap()),
+            ["2", "1", "0"]
+        );
     }
 
     #[test]
     fn errors_name_the_line_and_not_its_text() {
         let refusal = |text: &str| Ini::parse(text).err().unwrap().message().to_owned();
-        assert_eq!(refusal("[a]\r\nhunter2\r\n"), "line 2 is neither `[section]` nor `name = value`");
-        assert_eq!(refusal("x = hunter2"), "line 1 comes before the first `[section]`");
+        assert_eq!(
+            refusal("[a]\r\nhunter2\r\n"),
+            "line 2 is neither `[section]` nor `name = value`"
+        );
+        assert_eq!(
+            refusal("x = hunter2"),
+            "line 1 comes before the first `[section]`"
+        );
         assert!(refusal(&"[a]\n".repeat(MOST_ENTRIES + 1)).contains("limit"));
     }
 

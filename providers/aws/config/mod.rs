@@ -40,10 +40,24 @@ impl Config {
         let paths = Paths::new(request).await?;
         let [config_path, credentials_path] = paths.profile_files();
         let in_profiles = |error: Error| error.context("the AWS profiles");
-        let config = read_ini(request, config_path.as_deref()).await.map_err(in_profiles)?;
-        let credentials = read_ini(request, credentials_path.as_deref()).await.map_err(in_profiles)?;
-        let headers = config.names().into_iter().filter_map(split_header).collect();
-        let mut loaded = Self { paths, config, headers, credentials, chosen: DEFAULT.to_owned() };
+        let config = read_ini(request, config_path.as_deref())
+            .await
+            .map_err(in_profiles)?;
+        let credentials = read_ini(request, credentials_path.as_deref())
+            .await
+            .map_err(in_profiles)?;
+        let headers = config
+            .names()
+            .into_iter()
+            .filter_map(split_header)
+            .collect();
+        let mut loaded = Self {
+            paths,
+            config,
+            headers,
+            credentials,
+            chosen: DEFAULT.to_owned(),
+        };
         if let Some((variable, name)) = named_profile(request.environment()) {
             if name != DEFAULT {
                 loaded.profile(&name, variable)?;
@@ -73,11 +87,17 @@ impl Config {
 
     /// The address that the chosen profile's `services` section has for one service.
     pub(super) fn service_endpoint(&self, service: &str) -> Result<Option<&str>> {
-        let Some(name) = self.chosen().text("services")? else { return Ok(None) };
+        let Some(name) = self.chosen().text("services")? else {
+            return Ok(None);
+        };
         let services = self.section("services", name).ok_or_else(|| {
-            Error::new(format_args!("`services` names the section [services {name}], which does not exist"))
+            Error::new(format_args!(
+                "`services` names the section [services {name}], which does not exist"
+            ))
         })?;
-        Ok(services.nested(service, "endpoint_url").filter(|url| !url.is_empty()))
+        Ok(services
+            .nested(service, "endpoint_url")
+            .filter(|url| !url.is_empty()))
     }
 
     fn sections_of<'a>(&'a self, name: &'a str) -> Profile<'a> {
@@ -98,17 +118,27 @@ impl Config {
     }
 
     fn missing_profile(&self, name: &str, named_by: &str) -> Error {
-        let mut error = Error::new(format_args!("{named_by} names the profile {name}, which does not exist"));
+        let mut error = Error::new(format_args!(
+            "{named_by} names the profile {name}, which does not exist"
+        ));
         for path in self.paths.profile_files().iter().flatten() {
             error = error.with_evidence(format_args!("looked in {}", path.display()));
         }
-        let in_config = self.headers.iter().filter(|[kind, ..]| kind.starts_with("profile"));
-        let others: BTreeSet<_> =
-            in_config.map(|[_, name, _]| name.as_str()).chain(self.credentials.names()).collect();
+        let in_config = self
+            .headers
+            .iter()
+            .filter(|[kind, ..]| kind.starts_with("profile"));
+        let others: BTreeSet<_> = in_config
+            .map(|[_, name, _]| name.as_str())
+            .chain(self.credentials.names())
+            .collect();
         error = error.with_evidence(if others.is_empty() {
             "there are no profiles".to_owned()
         } else {
-            format!("the profiles are: {}", Vec::from_iter(others.iter().copied()).join(", "))
+            format!(
+                "the profiles are: {}",
+                Vec::from_iter(others.iter().copied()).join(", ")
+            )
         });
         if self.config.section(name).is_some() {
             return error.with_fix(format_args!(
@@ -116,9 +146,14 @@ impl Config {
                 quoted(name)
             ));
         }
-        if self.credentials.section(&format!("profile {name}")).is_some() {
-            return error
-                .with_fix(format_args!("in the credentials file, write [profile {name}] as [{name}]"));
+        if self
+            .credentials
+            .section(&format!("profile {name}"))
+            .is_some()
+        {
+            return error.with_fix(format_args!(
+                "in the credentials file, write [profile {name}] as [{name}]"
+            ));
         }
         let create = format!("create it: aws configure --profile {}", quoted(name));
         error.with_fix(if others.is_empty() {
@@ -140,11 +175,13 @@ impl<'a> Profile<'a> {
 
     /// A value of one line. An empty one counts as absent.
     pub(super) fn text(self, key: &str) -> Result<Option<&'a str>> {
-        self.holder_of(key).map_or(Ok(None), |section| section.text(key))
+        self.holder_of(key)
+            .map_or(Ok(None), |section| section.text(key))
     }
 
     pub(super) fn required(self, key: &str) -> Result<&'a str> {
-        self.text(key)?.ok_or_else(|| Error::new(format_args!("`{key}` is missing or empty")))
+        self.text(key)?
+            .ok_or_else(|| Error::new(format_args!("`{key}` is missing or empty")))
     }
 
     /// The option that makes an `aws` command use this profile.
@@ -153,7 +190,10 @@ impl<'a> Profile<'a> {
     }
 
     fn holder_of(self, key: &str) -> Option<Section<'a>> {
-        [self.in_credentials, self.in_config].into_iter().flatten().find(|section| section.raw(key).is_some())
+        [self.in_credentials, self.in_config]
+            .into_iter()
+            .flatten()
+            .find(|section| section.raw(key).is_some())
     }
 }
 
@@ -168,7 +208,9 @@ fn split_header(header: &str) -> Option<[String; 3]> {
         return Some(["profile", DEFAULT, header].map(str::to_owned));
     }
     let [kind, name] = shlex::split(header)?.try_into().ok()?;
-    header.starts_with(&kind).then(|| [kind, name, header.to_owned()])
+    header
+        .starts_with(&kind)
+        .then(|| [kind, name, header.to_owned()])
 }
 
 fn quoted(name: &str) -> String {
@@ -187,15 +229,22 @@ fn warn_of_two_names(environment: &Environment) {
 
 /// A file that is not there has no sections.
 pub(super) async fn read_ini(request: &SubjectRequest, path: Option<&Path>) -> Result<Ini> {
-    let Some(path) = path else { return Ok(Ini::default()) };
-    let Some(text) = read_settled(request, path).await? else { return Ok(Ini::default()) };
+    let Some(path) = path else {
+        return Ok(Ini::default());
+    };
+    let Some(text) = read_settled(request, path).await? else {
+        return Ok(Ini::default());
+    };
     Ini::parse(text.expose()).map_err(|error| error.context(path.display()))
 }
 
 /// Taking a file for empty while it is being rewritten would select the next source's identity.
 async fn read_settled(request: &SubjectRequest, path: &Path) -> Result<Option<Secret>> {
     let inspect = |path: PathBuf| request.blocking(move || path.metadata().ok());
-    if inspect(path.into()).await?.is_none_or(|found| found.is_dir()) {
+    if inspect(path.into())
+        .await?
+        .is_none_or(|found| found.is_dir())
+    {
         return Ok(None);
     }
     let text = request.read_file(path).await?;

@@ -16,10 +16,19 @@ use crate::{
 };
 
 /// The first such file that has keys, and those.
-pub(super) async fn keys(request: &SubjectRequest, paths: &Paths) -> Result<Option<(PathBuf, Keys)>> {
+pub(super) async fn keys(
+    request: &SubjectRequest,
+    paths: &Paths,
+) -> Result<Option<(PathBuf, Keys)>> {
     let environment = request.environment();
-    if let Some(path) = environment.path("AWS_CREDENTIAL_FILE").and_then(|path| paths.expand(path)) {
-        let text = request.read_file(&path).await.map_err(|error| error.context("AWS_CREDENTIAL_FILE"))?;
+    if let Some(path) = environment
+        .path("AWS_CREDENTIAL_FILE")
+        .and_then(|path| paths.expand(path))
+    {
+        let text = request
+            .read_file(&path)
+            .await
+            .map_err(|error| error.context("AWS_CREDENTIAL_FILE"))?;
         if let Some(keys) = in_ec2_file(text.expose()) {
             return found(path, keys);
         }
@@ -28,15 +37,20 @@ pub(super) async fn keys(request: &SubjectRequest, paths: &Paths) -> Result<Opti
         Some(named) => vec![named],
         None => vec!["/etc/boto.cfg".into(), "~/.boto".into()],
     };
-    let mut files: Vec<_> = candidates.into_iter().filter_map(|path| paths.expand(path)).collect();
+    let mut files: Vec<_> = candidates
+        .into_iter()
+        .filter_map(|path| paths.expand(path))
+        .collect();
     // These belong to other tools as well, so one that is closed to us is no fault.
     let keep_readable = move || {
         files.retain(|path| path.is_file() && File::open(path).is_ok());
         files
     };
     for path in request.blocking(keep_readable).await? {
-        if let Some(keys) =
-            read_ini(request, Some(&path)).await?.section("Credentials").and_then(stored::keys)
+        if let Some(keys) = read_ini(request, Some(&path))
+            .await?
+            .section("Credentials")
+            .and_then(stored::keys)
         {
             return found(path, keys);
         }
@@ -53,7 +67,13 @@ fn in_ec2_file(text: &str) -> Option<Result<Keys>> {
     let [id, secret] = ["AWSAccessKeyId", "AWSSecretKey"];
     let value = |name: &str| {
         let mut pairs = text.lines().filter_map(|line| line.split_once('='));
-        pairs.rfind(|(key, _)| key.trim() == name).map(|(_, value)| value)
+        pairs
+            .rfind(|(key, _)| key.trim() == name)
+            .map(|(_, value)| value)
     };
-    Some(keys::from_named((id, value(id)?), (secret, value(secret).unwrap_or_default()), None))
+    Some(keys::from_named(
+        (id, value(id)?),
+        (secret, value(secret).unwrap_or_default()),
+        None,
+    ))
 }

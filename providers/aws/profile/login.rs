@@ -15,13 +15,19 @@ use crate::{
     },
 };
 
-pub(super) async fn keys(request: &SubjectRequest, paths: &Paths, profile: Profile<'_>) -> Result<Keys> {
+pub(super) async fn keys(
+    request: &SubjectRequest,
+    paths: &Paths,
+    profile: Profile<'_>,
+) -> Result<Keys> {
     let name = saved::file_name(&SHA256, profile.required("login_session")?);
     let folder = paths.named_by("AWS_LOGIN_CACHE_DIRECTORY", "~/.aws/login/cache");
     let option = profile.option();
     let log_in = |error: Error| error.with_fix(format_args!("aws login {option}"));
     let Some((path, text)) = saved::read(request, folder, &name).await? else {
-        return Err(log_in(Error::new("there is no saved login for its `login_session`")));
+        return Err(log_in(Error::new(
+            "there is no saved login for its `login_session`",
+        )));
     };
     let read = || {
         let token = JsonObject::parse(text.expose())?.object("accessToken")?;

@@ -28,8 +28,14 @@ use crate::{Environment, Error, SubjectRequest, providers::Result};
 /// Each is a call to STS, and all must fit in one deadline.
 const MOST_ROLES: usize = 32;
 /// Each of these does nothing without another key.
-const COMPANION_KEYS: [&str; 6] =
-    [stored::SECRET_KEY, "role_arn", "source_profile", "credential_source", "sso_session", "sso_start_url"];
+const COMPANION_KEYS: [&str; 6] = [
+    stored::SECRET_KEY,
+    "role_arn",
+    "source_profile",
+    "credential_source",
+    "sso_session",
+    "sso_start_url",
+];
 
 pub(super) struct Plan<'a> {
     config: &'a Config,
@@ -52,18 +58,31 @@ enum Base<'a> {
 
 impl<'a> Plan<'a> {
     /// `None` if no file has credentials, and no variable names a web identity token.
-    pub(super) async fn choose(config: &'a Config, request: &SubjectRequest) -> Result<Option<Self>> {
+    pub(super) async fn choose(
+        config: &'a Config,
+        request: &SubjectRequest,
+    ) -> Result<Option<Self>> {
         let profile = config.chosen();
-        let plan = |origin, base| Self { config, origin, base, base_profile: None, roles: Vec::new() };
+        let plan = |origin, base| Self {
+            config,
+            origin,
+            base,
+            base_profile: None,
+            roles: Vec::new(),
+        };
         if assumes_a_role(profile) {
-            return Self::of_roles(config, profile).map(Some).map_err(|error| error.context(profile));
+            return Self::of_roles(config, profile)
+                .map(Some)
+                .map_err(|error| error.context(profile));
         }
         let environment = request.environment();
         let origin = match environment.get(role::TOKEN_FILE) {
             Some(_) => "AWS web identity (IRSA)".to_owned(),
             None => profile.to_string(),
         };
-        if let Some(base) = Base::of(config, profile, environment).map_err(|error| error.context(&origin))? {
+        if let Some(base) =
+            Base::of(config, profile, environment).map_err(|error| error.context(&origin))?
+        {
             return Ok(Some(plan(origin, base)));
         }
         if let Some(key) = COMPANION_KEYS.into_iter().find(|key| profile.has(key)) {
@@ -73,15 +92,21 @@ impl<'a> Plan<'a> {
             );
         }
         let legacy = legacy::keys(request, &config.paths).await?;
-        Ok(legacy.map(|(path, keys)| plan(format!("AWS keys in {}", path.display()), Base::Keys(keys))))
+        Ok(legacy
+            .map(|(path, keys)| plan(format!("AWS keys in {}", path.display()), Base::Keys(keys))))
     }
 
     /// Follows `source_profile` until a profile has credentials of another kind.
     fn of_roles(config: &'a Config, chosen: Profile<'a>) -> Result<Self> {
         let (mut profile, mut roles) = (chosen, Vec::<Role<'a>>::new());
         let (base, base_profile) = loop {
-            let within =
-                |error: Error| if profile.name == chosen.name { error } else { in_source(error, profile) };
+            let within = |error: Error| {
+                if profile.name == chosen.name {
+                    error
+                } else {
+                    in_source(error, profile)
+                }
+            };
             roles.push(Role::of(profile).map_err(within)?);
             let source = match RoleSource::of(config, profile).map_err(within)? {
                 RoleSource::Host(host) => break (Base::Host(host), None),
@@ -89,7 +114,11 @@ impl<'a> Plan<'a> {
             };
             let is_itself = source.name == profile.name;
             if !is_itself && roles.iter().any(|role| role.profile.name == source.name) {
-                let names: Vec<_> = roles.iter().map(|role| role.profile.name).chain([source.name]).collect();
+                let names: Vec<_> = roles
+                    .iter()
+                    .map(|role| role.profile.name)
+                    .chain([source.name])
+                    .collect();
                 return Err(Error::new(format_args!(
                     "`source_profile` goes in a circle: {}",
                     names.join(", ")
@@ -97,9 +126,13 @@ impl<'a> Plan<'a> {
             }
             if is_itself || has_stored_keys(source) || !assumes_a_role(source) {
                 // The variables of web identity speak only of the chosen profile.
-                let base = Base::of(config, source, &Environment::empty())
-                    .and_then(|base| base.ok_or_else(|| Error::new("it has no credentials of its own")));
-                break (base.map_err(|error| in_source(error, source))?, Some(source));
+                let base = Base::of(config, source, &Environment::empty()).and_then(|base| {
+                    base.ok_or_else(|| Error::new("it has no credentials of its own"))
+                });
+                break (
+                    base.map_err(|error| in_source(error, source))?,
+                    Some(source),
+                );
             }
             if roles.len() == MOST_ROLES {
                 return Err(Error::new(format_args!(
@@ -108,7 +141,13 @@ impl<'a> Plan<'a> {
             }
             profile = source;
         };
-        Ok(Self { config, origin: chosen.to_string(), base, base_profile, roles })
+        Ok(Self {
+            config,
+            origin: chosen.to_string(),
+            base,
+            base_profile,
+            roles,
+        })
     }
 
     pub(super) async fn identity(
@@ -117,17 +156,27 @@ impl<'a> Plan<'a> {
         region: &Region,
         imds: &mut Imds<'_>,
     ) -> Result<Identity> {
-        let (request, paths, sts) = (settings.request, &self.config.paths, Sts { settings, region });
+        let (request, paths, sts) = (
+            settings.request,
+            &self.config.paths,
+            Sts { settings, region },
+        );
         let base = match &self.base {
-            Base::Host(host) => host.identity(request, imds).await.map_err(|error| error.context(host)),
+            Base::Host(host) => host
+                .identity(request, imds)
+                .await
+                .map_err(|error| error.context(host)),
             Base::Keys(keys) => Ok(Identity::of_keys(keys.clone())),
             Base::WebIdentity(web_identity) => web_identity.assume(&sts).await,
             Base::Sso(sso) => sso.identity(settings, paths).await,
-            Base::Login(profile) => login::keys(request, paths, *profile).await.map(Identity::of_keys),
+            Base::Login(profile) => login::keys(request, paths, *profile)
+                .await
+                .map(Identity::of_keys),
             // A program may answer with anyone's keys, so its command says nothing of the identity.
             Base::Process(command) => process::keys(request, command).await.map(Identity::of_keys),
         };
-        let mut identity = base.map_err(|error| self.base_profile.into_iter().fold(error, in_source))?;
+        let mut identity =
+            base.map_err(|error| self.base_profile.into_iter().fold(error, in_source))?;
         for role in self.roles.iter().rev() {
             identity = role.assume(&sts, &identity).await?;
         }
@@ -137,9 +186,16 @@ impl<'a> Plan<'a> {
 
 impl<'a> Base<'a> {
     /// The first of a profile's own sources, in botocore's order.
-    fn of(config: &'a Config, profile: Profile<'a>, environment: &Environment) -> Result<Option<Self>> {
-        let stored =
-            |section: Option<Section<'_>>| section.and_then(stored::keys).map(|keys| keys.map(Self::Keys));
+    fn of(
+        config: &'a Config,
+        profile: Profile<'a>,
+        environment: &Environment,
+    ) -> Result<Option<Self>> {
+        let stored = |section: Option<Section<'_>>| {
+            section
+                .and_then(stored::keys)
+                .map(|keys| keys.map(Self::Keys))
+        };
         if let Some(web_identity) = WebIdentity::of(profile, environment)? {
             return Ok(Some(Self::WebIdentity(web_identity)));
         }
@@ -147,8 +203,16 @@ impl<'a> Base<'a> {
             return Ok(Some(Self::Sso(sso)));
         }
         stored(profile.in_credentials)
-            .or_else(|| profile.has("login_session").then_some(Ok(Self::Login(profile))))
-            .or_else(|| profile.raw("credential_process").map(|command| Ok(Self::Process(command))))
+            .or_else(|| {
+                profile
+                    .has("login_session")
+                    .then_some(Ok(Self::Login(profile)))
+            })
+            .or_else(|| {
+                profile
+                    .raw("credential_process")
+                    .map(|command| Ok(Self::Process(command)))
+            })
             .or_else(|| stored(profile.in_config))
             .transpose()
     }
@@ -162,7 +226,10 @@ enum RoleSource<'a> {
 
 impl<'a> RoleSource<'a> {
     fn of(config: &'a Config, profile: Profile<'a>) -> Result<Self> {
-        match (profile.text("source_profile")?, profile.text("credential_source")?) {
+        match (
+            profile.text("source_profile")?,
+            profile.text("credential_source")?,
+        ) {
             (Some(name), None) => config.profile(name, "`source_profile`").map(Self::Profile),
             (None, Some(name)) => match name.to_ascii_lowercase().as_str() {
                 "environment" => Ok(Self::Host(HostSource::Variables)),
@@ -172,8 +239,10 @@ impl<'a> RoleSource<'a> {
                     "`credential_source` must be Environment, EcsContainer or Ec2InstanceMetadata",
                 )),
             },
-            (Some(_), Some(_)) => Err(Error::new("it has both `source_profile` and `credential_source`")
-                .with_fix("keep one of them")),
+            (Some(_), Some(_)) => Err(Error::new(
+                "it has both `source_profile` and `credential_source`",
+            )
+            .with_fix("keep one of them")),
             (None, None) => Err(Error::new(
                 "`role_arn` needs `source_profile`, `credential_source` or `web_identity_token_file` beside it",
             )),

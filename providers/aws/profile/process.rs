@@ -19,9 +19,15 @@ pub(super) async fn keys(request: &SubjectRequest, command: &str) -> Result<Keys
     let Some(program) = line.expose().split_whitespace().next() else {
         return Err(Error::new("`credential_process` is empty"));
     };
-    let name = if program.contains('=') { "" } else { program.trim_matches(['"', '\'']) };
+    let name = if program.contains('=') {
+        ""
+    } else {
+        program.trim_matches(['"', '\''])
+    };
     let context = format!("credential_process {name}");
-    run(request, line.expose()).await.map_err(|error| error.context(context.trim_end()))
+    run(request, line.expose())
+        .await
+        .map_err(|error| error.context(context.trim_end()))
 }
 
 async fn run(request: &SubjectRequest, line: &str) -> Result<Keys> {
@@ -58,15 +64,29 @@ fn parse(request: &SubjectRequest, output: &str) -> Result<Keys> {
     if reply.integer(field("Version"))? != Some(1) {
         return Err(Error::new("`Version` must be 1"));
     }
-    let end = reply.text(field("Expiration"))?.and_then(|text| keys::timestamp(&text));
+    let end = reply
+        .text(field("Expiration"))?
+        .and_then(|text| keys::timestamp(&text));
     if let Some(end) = end.filter(|&end| end <= request.now()) {
-        return Err(Error::new(format_args!("the keys expired {}", keys::ago(end, request.now()))));
+        return Err(Error::new(format_args!(
+            "the keys expired {}",
+            keys::ago(end, request.now())
+        )));
     }
-    keys::from_fields(&reply, ["AccessKeyId", "SecretAccessKey", "SessionToken"].map(field))
+    keys::from_fields(
+        &reply,
+        ["AccessKeyId", "SecretAccessKey", "SessionToken"].map(field),
+    )
 }
 
 /// Several of AWS's SDKs take the names in any case, and so there are programs that print `AccessKeyID`.
 fn spelling<'a>(json: &'a str, name: &'a str) -> &'a str {
-    let mut strings = json.split('"').filter(|string| string.eq_ignore_ascii_case(name));
-    if strings.clone().any(|string| string == name) { name } else { strings.next().unwrap_or(name) }
+    let mut strings = json
+        .split('"')
+        .filter(|string| string.eq_ignore_ascii_case(name));
+    if strings.clone().any(|string| string == name) {
+        name
+    } else {
+        strings.next().unwrap_or(name)
+    }
 }

@@ -34,17 +34,30 @@ impl<'a> Role<'a> {
             arn: profile.required("role_arn")?,
             session_name: profile.text("role_session_name")?.unwrap_or(SESSION_NAME),
             external_id: profile.text("external_id")?,
-            duration: profile.text("duration_seconds")?.filter(|seconds| seconds.parse::<u32>().is_ok()),
+            duration: profile
+                .text("duration_seconds")?
+                .filter(|seconds| seconds.parse::<u32>().is_ok()),
         })
     }
 
     pub(super) async fn assume(&self, sts: &Sts<'_>, source: &Identity) -> Result<Identity> {
-        let mut fields = vec![("RoleArn", self.arn), ("RoleSessionName", self.session_name)];
+        let mut fields = vec![
+            ("RoleArn", self.arn),
+            ("RoleSessionName", self.session_name),
+        ];
         fields.extend(self.external_id.map(|id| ("ExternalId", id)));
         fields.extend(self.duration.map(|seconds| ("DurationSeconds", seconds)));
-        let reply =
-            sts.signed(&source.keys, "AssumeRole", &fields).await.map_err(|error| self.explain(error))?;
-        let facts = ["AssumeRole", &reply.address, self.arn, self.session_name, source.cache_key.expose()];
+        let reply = sts
+            .signed(&source.keys, "AssumeRole", &fields)
+            .await
+            .map_err(|error| self.explain(error))?;
+        let facts = [
+            "AssumeRole",
+            &reply.address,
+            self.arn,
+            self.session_name,
+            source.cache_key.expose(),
+        ];
         Ok(Identity::issued(keys_in(&reply)?, &facts))
     }
 
@@ -54,7 +67,9 @@ impl<'a> Role<'a> {
             return error;
         }
         error
-            .with_evidence("the profile has `mfa_serial`, and there is nobody here to ask for a code")
+            .with_evidence(
+                "the profile has `mfa_serial`, and there is nobody here to ask for a code",
+            )
             .with_fix(format_args!(
                 "eval \"$(aws configure export-credentials {} --format env)\"",
                 self.profile.option()
@@ -79,36 +94,64 @@ impl WebIdentity {
             Some(path) => Some(path),
             None => profile.text("web_identity_token_file")?.map(PathBuf::from),
         };
-        let Some(token_file) = token_file else { return Ok(None) };
+        let Some(token_file) = token_file else {
+            return Ok(None);
+        };
         let Some(arn) = value("AWS_ROLE_ARN", "role_arn")? else {
             return Err(match environment.path(TOKEN_FILE) {
-                Some(_) => Error::new("the variable AWS_ROLE_ARN is not set").with_fix(format_args!(
-                    "set it to the role that trusts the token, or unset {TOKEN_FILE}"
-                )),
+                Some(_) => Error::new("the variable AWS_ROLE_ARN is not set").with_fix(
+                    format_args!("set it to the role that trusts the token, or unset {TOKEN_FILE}"),
+                ),
                 None => Error::new("`web_identity_token_file` needs `role_arn` beside it"),
             });
         };
-        Ok(Some(Self { token_file, arn, session_name: value("AWS_ROLE_SESSION_NAME", "role_session_name")? }))
+        Ok(Some(Self {
+            token_file,
+            arn,
+            session_name: value("AWS_ROLE_SESSION_NAME", "role_session_name")?,
+        }))
     }
 
     pub(super) async fn assume(&self, sts: &Sts<'_>) -> Result<Identity> {
-        let text = sts.settings.request.read_filled_file(&self.token_file).await?;
+        let text = sts
+            .settings
+            .request
+            .read_filled_file(&self.token_file)
+            .await?;
         let token = trimmed(&text).map_err(|error| error.context(self.token_file.display()))?;
         let session_name = self.session_name.as_deref().unwrap_or(SESSION_NAME);
-        let fields = [("RoleArn", self.arn.as_str()), ("RoleSessionName", session_name)];
-        let reply = sts.unsigned("AssumeRoleWithWebIdentity", &fields, ("WebIdentityToken", &token)).await?;
-        Ok(Identity { keys: keys_in(&reply)?, cache_key: self.cache_key(&text) })
+        let fields = [
+            ("RoleArn", self.arn.as_str()),
+            ("RoleSessionName", session_name),
+        ];
+        let reply = sts
+            .unsigned(
+                "AssumeRoleWithWebIdentity",
+                &fields,
+                ("WebIdentityToken", &token),
+            )
+            .await?;
+        Ok(Identity {
+            keys: keys_in(&reply)?,
+            cache_key: self.cache_key(&text),
+        })
     }
 
     /// Each process gets keys of its own for the role, but all have the same token file.
     fn cache_key(&self, file_text: &Secret) -> Secret {
-        [&self.arn, self.session_name.as_deref().unwrap_or_default(), file_text.expose()].join("\n").into()
+        [
+            &self.arn,
+            self.session_name.as_deref().unwrap_or_default(),
+            file_text.expose(),
+        ]
+        .join("\n")
+        .into()
     }
 }
 
 fn keys_in(reply: &Reply) -> Result<Keys> {
-    let [id, secret, session] =
-        ["AccessKeyId", "SecretAccessKey", "SessionToken"].map(|name| reply.text("Credentials", name));
+    let [id, secret, session] = ["AccessKeyId", "SecretAccessKey", "SessionToken"]
+        .map(|name| reply.text("Credentials", name));
     keys::from_named(
         ("AccessKeyId", id?.expose()),
         ("SecretAccessKey", secret?.expose()),
@@ -122,7 +165,11 @@ mod tests {
 
     #[test]
     fn the_cache_keys_that_stored_tokens_have_do_not_change() {
-        let irsa = WebIdentity { token_file: "pod".into(), arn: "role".to_owned(), session_name: None };
+        let irsa = WebIdentity {
+            token_file: "pod".into(),
+            arn: "role".to_owned(),
+            session_name: None,
+        };
         assert_eq!(irsa.cache_key(&"jwt\n".into()).expose(), "role\n\njwt\n");
         let plain = keys::from_named(("", "id"), ("", "secret"), Some("session")).unwrap();
         assert_eq!(Identity::of_keys(plain).cache_key.expose(), "id\nsecret");

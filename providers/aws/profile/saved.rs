@@ -10,8 +10,11 @@ use crate::{
 };
 
 pub(super) fn file_name(hash: &'static Algorithm, login: &str) -> String {
-    let hex: String =
-        digest(hash, login.as_bytes()).as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
+    let hex: String = digest(hash, login.as_bytes())
+        .as_ref()
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect();
     hex + ".json"
 }
 
@@ -21,7 +24,9 @@ pub(super) async fn read(
     folder: Option<PathBuf>,
     name: &str,
 ) -> Result<Option<(PathBuf, Secret)>> {
-    let Some(path) = folder.map(|folder| folder.join(name)) else { return Ok(None) };
+    let Some(path) = folder.map(|folder| folder.join(name)) else {
+        return Ok(None);
+    };
     let text = match request.read_file_if_exists(&path).await? {
         // It may be in the middle of a rewrite.
         Some(text) if text.expose().trim().is_empty() => request.read_filled_file(&path).await?,

@@ -38,11 +38,14 @@ impl<'a> Sso<'a> {
             })
         };
         let session = session_name.map(find).transpose()?;
-        let value = |key| match (session.map_or(Ok(None), |session| session.text(key))?, profile.text(key)?) {
-            (Some(shared), Some(own)) if shared != own => {
-                Err(Error::new(format_args!("it has another `{key}` than its sso-session"))
-                    .with_fix("keep one of them"))
-            }
+        let value = |key| match (
+            session.map_or(Ok(None), |session| session.text(key))?,
+            profile.text(key)?,
+        ) {
+            (Some(shared), Some(own)) if shared != own => Err(Error::new(format_args!(
+                "it has another `{key}` than its sso-session"
+            ))
+            .with_fix("keep one of them")),
             (Some(shared), _) => Ok(shared),
             (None, _) => profile.required(key),
         };
@@ -51,15 +54,29 @@ impl<'a> Sso<'a> {
             profile,
             name: session_name.unwrap_or(start_url),
             is_renewable: session.is_some(),
-            region: Region::new(value("sso_region")?).map_err(|error| error.context("`sso_region`"))?,
+            region: Region::new(value("sso_region")?)
+                .map_err(|error| error.context("`sso_region`"))?,
         };
-        Ok(Some(Self { login, account: value("sso_account_id")?, role: value("sso_role_name")? }))
+        Ok(Some(Self {
+            login,
+            account: value("sso_account_id")?,
+            role: value("sso_role_name")?,
+        }))
     }
 
-    pub(super) async fn identity(&self, settings: &Settings<'_>, paths: &Paths) -> Result<Identity> {
+    pub(super) async fn identity(
+        &self,
+        settings: &Settings<'_>,
+        paths: &Paths,
+    ) -> Result<Identity> {
         let token = self.login.token(settings, paths).await?;
         let call = Service::SSO
-            .request(settings, &self.login.region, Method::GET, "/federation/credentials")
+            .request(
+                settings,
+                &self.login.region,
+                Method::GET,
+                "/federation/credentials",
+            )
             .await?;
         let call = call
             .query("account_id", self.account)
@@ -75,6 +92,15 @@ impl<'a> Sso<'a> {
             _ => error,
         })?;
         // The session is named after the user, whom only the token tells apart.
-        Ok(Identity::issued(keys, &["SSO", &call.to_string(), self.account, self.role, token.expose()]))
+        Ok(Identity::issued(
+            keys,
+            &[
+                "SSO",
+                &call.to_string(),
+                self.account,
+                self.role,
+                token.expose(),
+            ],
+        ))
     }
 }

@@ -20,7 +20,8 @@ use crate::{
     providers::{
         Result,
         aws::{
-            config::Profile, keys::ago, paths::Paths, region::Region, service::Service, settings::Settings,
+            config::Profile, keys::ago, paths::Paths, region::Region, service::Service,
+            settings::Settings,
         },
     },
 };
@@ -52,12 +53,21 @@ impl Login<'_> {
     pub(super) async fn token(&self, settings: &Settings<'_>, paths: &Paths) -> Result<Secret> {
         let request = settings.request;
         let name = saved::file_name(&SHA1_FOR_LEGACY_USE_ONLY, self.name);
-        let Some((path, text)) = saved::read(request, paths.expand("~/.aws/sso/cache"), &name).await? else {
-            return Err(
-                self.advise(Error::new(format_args!("there is no saved SSO login for {}", self.name)))
-            );
+        let Some((path, text)) =
+            saved::read(request, paths.expand("~/.aws/sso/cache"), &name).await?
+        else {
+            return Err(self.advise(Error::new(format_args!(
+                "there is no saved SSO login for {}",
+                self.name
+            ))));
         };
-        let read = |file: JsonObject| Ok((file.secret("accessToken")?, expiry(&file, "expiresAt")?, file));
+        let read = |file: JsonObject| {
+            Ok((
+                file.secret("accessToken")?,
+                expiry(&file, "expiresAt")?,
+                file,
+            ))
+        };
         let (token, end, file) = JsonObject::parse(text.expose())
             .and_then(read)
             .map_err(|error| self.advise(error.context(path.display())))?;
@@ -75,14 +85,19 @@ impl Login<'_> {
                 Err(error) => {
                     let is_refused = error.status().is_some() && !error.is_transient();
                     let error = error.context("renewing the SSO login");
-                    return Err(if is_refused { self.advise(error) } else { error });
+                    return Err(if is_refused {
+                        self.advise(error)
+                    } else {
+                        error
+                    });
                 }
             }
         }
         if end <= request.now() {
-            return Err(
-                self.advise(Error::new(format_args!("the SSO login expired {}", ago(end, request.now()))))
-            );
+            return Err(self.advise(Error::new(format_args!(
+                "the SSO login expired {}",
+                ago(end, request.now())
+            ))));
         }
         Ok(token)
     }
@@ -98,15 +113,25 @@ impl Login<'_> {
             "clientSecret": grant.client_secret.expose(),
             "refreshToken": grant.refresh_token.expose(),
         });
-        let call = Service::SSO_OIDC.request(settings, &self.region, Method::POST, "/token").await?;
+        let call = Service::SSO_OIDC
+            .request(settings, &self.region, Method::POST, "/token")
+            .await?;
         let call = call.body("application/json", body.to_string())?;
-        let call = call.conceal(&grant.client_secret).conceal(&grant.refresh_token);
-        let now = jiff::Timestamp::try_from(settings.request.now()).map_err(Error::new)?.as_second();
+        let call = call
+            .conceal(&grant.client_secret)
+            .conceal(&grant.refresh_token);
+        let now = jiff::Timestamp::try_from(settings.request.now())
+            .map_err(Error::new)?
+            .as_second();
         settings.request.send(&call).await?.json(|reply| {
-            let life = reply.integer("expiresIn")?.ok_or_else(|| Error::new("`expiresIn` is missing"))?;
+            let life = reply
+                .integer("expiresIn")?
+                .ok_or_else(|| Error::new("`expiresIn` is missing"))?;
             Ok(Renewed {
                 access_token: reply.secret("accessToken")?,
-                refresh_token: reply.text("refreshToken")?.map_or(grant.refresh_token, Secret::from),
+                refresh_token: reply
+                    .text("refreshToken")?
+                    .map_or(grant.refresh_token, Secret::from),
                 expires_at: jiff::Timestamp::from_second(now.saturating_add(life))
                     .map_err(|_| Error::new("`expiresIn` is out of range"))?,
             })
@@ -116,7 +141,9 @@ impl Login<'_> {
 
 impl Grant {
     fn of(file: &JsonObject, request: &SubjectRequest) -> Option<Self> {
-        expiry(file, "registrationExpiresAt").ok().filter(|&end| end > request.now())?;
+        expiry(file, "registrationExpiresAt")
+            .ok()
+            .filter(|&end| end > request.now())?;
         Some(Self {
             client_id: file.secret("clientId").ok()?,
             client_secret: file.secret("clientSecret").ok()?,
@@ -131,7 +158,10 @@ impl Renewed {
         let (token, old) = (self.access_token.clone(), old.clone());
         let saving = request.blocking(move || self.write(&path, &old).map_err(Error::new));
         if let Err(error) = saving.await.flatten() {
-            tracing::warn!(cause = error.message(), "the renewed SSO token was not saved");
+            tracing::warn!(
+                cause = error.message(),
+                "the renewed SSO token was not saved"
+            );
         }
         token
     }
@@ -147,7 +177,11 @@ impl Renewed {
             fields.insert(name.to_owned(), to_raw_value(value)?);
         }
         let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
-        file.write_all(Secret::from(serde_json::to_string(&fields)?).expose().as_bytes())?;
+        file.write_all(
+            Secret::from(serde_json::to_string(&fields)?)
+                .expose()
+                .as_bytes(),
+        )?;
         file.as_file().sync_all()?;
         file.persist(path)?;
         Ok(())

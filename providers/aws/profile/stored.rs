@@ -22,9 +22,13 @@ pub(super) fn keys(section: Section<'_>) -> Option<Result<Keys>> {
 fn read(section: Section<'_>) -> Result<Keys> {
     let id = section.text(KEY_ID)?.unwrap_or_default();
     if section.raw(SECRET_KEY).is_none() {
-        return Err(Error::new(format_args!("{KEY_ID} has no {SECRET_KEY} beside it in the same file")));
+        return Err(Error::new(format_args!(
+            "{KEY_ID} has no {SECRET_KEY} beside it in the same file"
+        )));
     }
     let secret = section.text(SECRET_KEY)?.unwrap_or_default();
-    let session = section.text("aws_security_token")?.or(section.text("aws_session_token")?);
+    let session = section
+        .text("aws_security_token")?
+        .or(section.text("aws_session_token")?);
     keys::from_named((KEY_ID, id), (SECRET_KEY, secret), session)
 }

@@ -34,8 +34,15 @@ impl From<io::Error> for Unusable {
 impl Place {
     pub(super) fn new(folder: &Path, key: &Secret) -> Self {
         let hash = digest(&SHA256, key.expose().as_bytes());
-        let name: String = hash.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
-        Self { folder: folder.to_owned(), file: folder.join(format!("v{VERSION}-{name}.json")) }
+        let name: String = hash
+            .as_ref()
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect();
+        Self {
+            folder: folder.to_owned(),
+            file: folder.join(format!("v{VERSION}-{name}.json")),
+        }
     }
 
     pub(super) fn folder(&self) -> &Path {
@@ -51,7 +58,9 @@ impl Place {
         if !is_private(&fs::metadata(&self.folder)?) {
             return Err(Unusable::NotPrivate);
         }
-        Ok(read_here(&self.file).ok().and_then(|content| Secret::decode(&content).ok()))
+        Ok(read_here(&self.file)
+            .ok()
+            .and_then(|content| Secret::decode(&content).ok()))
     }
 
     /// `None` while another holds it.
@@ -59,7 +68,11 @@ impl Place {
         let mut options = File::options();
         #[cfg(unix)]
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-        let file = options.create(true).write(true).truncate(false).open(self.file.with_extension("lock"))?;
+        let file = options
+            .create(true)
+            .write(true)
+            .truncate(false)
+            .open(self.file.with_extension("lock"))?;
         match file.try_lock() {
             Ok(()) => Ok(Some(file)),
             Err(TryLockError::WouldBlock) => Ok(None),
@@ -69,7 +82,9 @@ impl Place {
 
     pub(super) fn write(&self, text: &Secret) -> Result<(), Unusable> {
         // Owner-only from the start, and renamed into place so that no reader sees half of it.
-        let mut file = tempfile::Builder::new().prefix(&format!("v{VERSION}-")).tempfile_in(&self.folder)?;
+        let mut file = tempfile::Builder::new()
+            .prefix(&format!("v{VERSION}-"))
+            .tempfile_in(&self.folder)?;
         file.write_all(text.expose().as_bytes())?;
         file.persist(&self.file).map_err(io::Error::from)?;
         Ok(self.sweep()?)
@@ -90,7 +105,9 @@ impl Place {
 }
 
 fn is_ours(name: &str) -> bool {
-    let parts = name.strip_prefix(&format!("v{VERSION}-")).and_then(|rest| rest.split_once('.'));
+    let parts = name
+        .strip_prefix(&format!("v{VERSION}-"))
+        .and_then(|rest| rest.split_once('.'));
     parts.is_some_and(|(hash, _)| hash.len() == 64)
 }
 

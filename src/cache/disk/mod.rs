@@ -45,7 +45,10 @@ enum Found {
 impl Entry {
     /// `key` must hold all that decides what the token can do. Only its hash is stored.
     pub(crate) fn new(folder: &Path, key: &Secret, quota_project: Option<HeaderValue>) -> Self {
-        Self { place: Place::new(folder, key).into(), quota_project }
+        Self {
+            place: Place::new(folder, key).into(),
+            quota_project,
+        }
     }
 
     /// `adopt` may refuse or reschedule a stored token. For `stand_in`, see `Search::run`.
@@ -66,8 +69,9 @@ impl Entry {
         };
         let mut fetch = pin!(fetch);
         let promptly = timeout(RENEWAL_PATIENCE.min(operation.time_left() / 2), &mut fetch).await;
-        let is_unavailable =
-            promptly.as_ref().map_or(true, |fetched| fetched.as_ref().is_err_and(Error::is_transient));
+        let is_unavailable = promptly.as_ref().map_or(true, |fetched| {
+            fetched.as_ref().is_err_and(Error::is_transient)
+        });
         if let Some(due) = due.filter(|_| is_unavailable) {
             stand_in(due);
         }
@@ -76,7 +80,10 @@ impl Entry {
             Err(_) => fetch.await,
         }?;
         let text = format::write(&lease, operation.host.time.now());
-        self.on_disk(operation, move |place| place.write(&text).inspect(|()| drop(lock))).await?;
+        self.on_disk(operation, move |place| {
+            place.write(&text).inspect(|()| drop(lock))
+        })
+        .await?;
         Ok(lease)
     }
 
@@ -92,10 +99,15 @@ impl Entry {
         let give_up_at = Instant::now() + operation.time_left() / 2;
         let (mut lock, mut pause) = (None, FIRST_POLL);
         loop {
-            let Some(text) = self.on_disk(operation, Place::read).await? else { return Ok(Found::NoCache) };
-            let stored = text.and_then(|text| format::read(&text, time, self.quota_project.clone()));
+            let Some(text) = self.on_disk(operation, Place::read).await? else {
+                return Ok(Found::NoCache);
+            };
+            let stored =
+                text.and_then(|text| format::read(&text, time, self.quota_project.clone()));
             let due = match stored.and_then(&adopt) {
-                Some(lease) if time.now().is_before(lease.renew_at) => return Ok(Found::Fresh(lease)),
+                Some(lease) if time.now().is_before(lease.renew_at) => {
+                    return Ok(Found::Fresh(lease));
+                }
                 due => due,
             };
             if lock.is_some() || Instant::now() >= give_up_at {
@@ -122,12 +134,17 @@ impl Entry {
     ) -> Result<Option<T>> {
         let (place, folder) = (self.place.clone(), self.place.folder().to_string_lossy());
         let working = offload::run(&folder, move || work(&place));
-        let cause = match operation.wait_for_thread(operation.host.timeout / 4, working).await {
+        let cause = match operation
+            .wait_for_thread(operation.host.timeout / 4, working)
+            .await
+        {
             Some(Ok(Ok(result))) => return Ok(Some(result)),
             Some(Ok(Err(Unusable::NotPrivate))) => {
-                return Err(Error::new(format_args!("{folder} belongs to, or is open to, another user"))
-                    .at(Stage::Cache)
-                    .with_fix("remove the folder, or make it yours with mode 700"));
+                return Err(Error::new(format_args!(
+                    "{folder} belongs to, or is open to, another user"
+                ))
+                .at(Stage::Cache)
+                .with_fix("remove the folder, or make it yours with mode 700"));
             }
             Some(Ok(Err(Unusable::Failed(cause)))) => cause.to_string(),
             Some(Err(error)) => error.message().to_owned(),

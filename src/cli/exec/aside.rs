@@ -19,8 +19,11 @@ use crate::cli::{
 };
 
 /// A folder that nobody can make, so nobody can leave a login or a token in it.
-const NOWHERE: &str =
-    if cfg!(windows) { r"NUL\no-temporary-folder" } else { "/dev/null/no-temporary-folder" };
+const NOWHERE: &str = if cfg!(windows) {
+    r"NUL\no-temporary-folder"
+} else {
+    "/dev/null/no-temporary-folder"
+};
 
 /// Gives the folder that the program's clients keep their state in, if one can be made.
 pub(super) fn set_rivals_aside(command: &mut Command) -> Option<TempDir> {
@@ -29,13 +32,18 @@ pub(super) fn set_rivals_aside(command: &mut Command) -> Option<TempDir> {
 
     let folder = private_folder(&environment);
     let ours = folder.as_ref().map(TempDir::path);
-    let gcloud = ours.map(|ours| ours.join("gcloud")).filter(|gcloud| fs::create_dir(gcloud).is_ok());
+    let gcloud = ours
+        .map(|ours| ours.join("gcloud"))
+        .filter(|gcloud| fs::create_dir(gcloud).is_ok());
     command.env("CLOUDSDK_CONFIG", gcloud.unwrap_or_else(|| NOWHERE.into()));
 
     if ours.is_none_or(|ours| redirect_gsutil(command, &environment, ours).is_err()) {
-        let keys = rivals::boto_files(&environment).into_iter().filter_map(if_rival);
+        let keys = rivals::boto_files(&environment)
+            .into_iter()
+            .filter_map(if_rival);
         let cache = rivals::gsutil_cache(&environment).filter(|cache| cache.exists());
-        keys.chain(cache).for_each(|file| warn_of(&file, "gsutil", "set TMPDIR to a writable folder"));
+        keys.chain(cache)
+            .for_each(|file| warn_of(&file, "gsutil", "set TMPDIR to a writable folder"));
     }
     if let Some(file) = rivals::bq_file(&environment).filter(SettingsFile::names_an_identity) {
         match ours.and_then(|ours| write(ours.join("bigqueryrc"), &file.without_identity()).ok()) {
@@ -46,7 +54,11 @@ pub(super) fn set_rivals_aside(command: &mut Command) -> Option<TempDir> {
     move_gke_cache(command, &environment, ours);
 
     if let Some(file) = rivals::gcloud_installation(&environment).and_then(if_rival) {
-        warn_of(&file, "gcloud", "unset its account with `gcloud config unset --installation`");
+        warn_of(
+            &file,
+            "gcloud",
+            "unset its account with `gcloud config unset --installation`",
+        );
     }
     if let Some(file) = rivals::home_default_credentials(&environment) {
         warn(format_args!(
@@ -62,7 +74,10 @@ fn remove_variables(command: &mut Command, environment: &Environment) {
         command.env_remove(name);
     }
     // Unlike a key that is lying about, one of these may have been meant for this very program.
-    for name in rivals::IMPERSONATION.into_iter().filter(|name| environment.get(name).is_some()) {
+    for name in rivals::IMPERSONATION
+        .into_iter()
+        .filter(|name| environment.get(name).is_some())
+    {
         warn(format_args!(
             "{name} is not passed on, as it would change the identity; to mean it, run `wif exec -- env {name}=... CMD`"
         ));
@@ -75,12 +90,23 @@ fn private_folder(environment: &Environment) -> Option<TempDir> {
     builder.prefix("wif-exec-");
     #[cfg(unix)]
     builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
-    let places = [Some(env::temp_dir()), environment.path("XDG_RUNTIME_DIR"), Some("/dev/shm".into())];
-    places.into_iter().flatten().find_map(|place| builder.tempdir_in(place).ok())
+    let places = [
+        Some(env::temp_dir()),
+        environment.path("XDG_RUNTIME_DIR"),
+        Some("/dev/shm".into()),
+    ];
+    places
+        .into_iter()
+        .flatten()
+        .find_map(|place| builder.tempdir_in(place).ok())
 }
 
 /// gsutil reads the user's settings less any identity, and then ours, which move its token cache.
-fn redirect_gsutil(command: &mut Command, environment: &Environment, ours: &Path) -> io::Result<()> {
+fn redirect_gsutil(
+    command: &mut Command,
+    environment: &Environment,
+    ours: &Path,
+) -> io::Result<()> {
     let state = ours.join("gsutil").display().to_string().replace('%', "%%");
     let with_ours = |text: &str| {
         let text = with_setting(text, "[GSUtil]", "state_dir", &state);
@@ -91,7 +117,10 @@ fn redirect_gsutil(command: &mut Command, environment: &Environment, ours: &Path
     let users = rivals::boto_files(environment);
     // AWS's clients read this variable too, so it must go on naming the user's other settings.
     if environment.get("BOTO_CONFIG").is_some() {
-        let text = users.first().map(SettingsFile::without_identity).unwrap_or_default();
+        let text = users
+            .first()
+            .map(SettingsFile::without_identity)
+            .unwrap_or_default();
         command.env("BOTO_CONFIG", write(ours.join("boto"), &with_ours(&text))?);
         return Ok(());
     }
@@ -104,17 +133,31 @@ fn redirect_gsutil(command: &mut Command, environment: &Environment, ours: &Path
         });
     }
     files.push(write(ours.join("boto"), &with_ours(""))?);
-    command.env("BOTO_PATH", env::join_paths(files).map_err(io::Error::other)?).env_remove("BOTO_CONFIG");
+    command
+        .env(
+            "BOTO_PATH",
+            env::join_paths(files).map_err(io::Error::other)?,
+        )
+        .env_remove("BOTO_CONFIG");
     Ok(())
 }
 
 /// The plugin keeps its token beside the kubeconfig. Changing `KUBECONFIG` for the whole program
 /// would lose what `get-credentials` writes there, so a wrapper changes it for the plugin alone.
 fn move_gke_cache(command: &mut Command, environment: &Environment, ours: Option<&Path>) {
-    let Some(cache) = rivals::gke_cache(environment) else { return };
-    let words = [command.get_program()].into_iter().chain(command.get_args());
-    let kubeconfigs = rivals::kubeconfigs(environment).into_iter().filter_map(|file| read_text(&file));
-    let texts: Vec<_> = words.map(|word| word.to_string_lossy().into_owned()).chain(kubeconfigs).collect();
+    let Some(cache) = rivals::gke_cache(environment) else {
+        return;
+    };
+    let words = [command.get_program()]
+        .into_iter()
+        .chain(command.get_args());
+    let kubeconfigs = rivals::kubeconfigs(environment)
+        .into_iter()
+        .filter_map(|file| read_text(&file));
+    let texts: Vec<_> = words
+        .map(|word| word.to_string_lossy().into_owned())
+        .chain(kubeconfigs)
+        .collect();
     let is_mentioned = |name: &str| texts.iter().any(|text| text.contains(name));
 
     let path = ours.and_then(|ours| path_with_wrapper(environment, ours));
@@ -126,7 +169,11 @@ fn move_gke_cache(command: &mut Command, environment: &Environment, ours: Option
             "name the plugin without its folder, or use `wif credential-helper kubectl`",
         );
     } else if path.is_none() && (cache.exists() || is_mentioned(GKE_PLUGIN)) {
-        warn_of(&cache, GKE_PLUGIN, "use `wif credential-helper kubectl` in the kubeconfig");
+        warn_of(
+            &cache,
+            GKE_PLUGIN,
+            "use `wif credential-helper kubectl` in the kubeconfig",
+        );
     }
 }
 
@@ -146,7 +193,12 @@ fn path_with_wrapper(environment: &Environment, ours: &Path) -> Option<std::ffi:
     fs::set_permissions(&wrapper, fs::Permissions::from_mode(0o700)).ok()?;
     // On a `noexec` mount, a search of PATH would pass it by without a word.
     rustix::fs::access(&wrapper, rustix::fs::Access::EXEC_OK).ok()?;
-    env::join_paths([bin].into_iter().chain(env::split_paths(&environment.path("PATH")?))).ok()
+    env::join_paths(
+        [bin]
+            .into_iter()
+            .chain(env::split_paths(&environment.path("PATH")?)),
+    )
+    .ok()
 }
 
 #[cfg(not(unix))]
@@ -164,7 +216,10 @@ fn if_rival(file: SettingsFile) -> Option<PathBuf> {
 }
 
 fn warn_of(file: &Path, client: &str, fix: &str) {
-    warn(format_args!("{client} may use {} instead of this identity; {fix}", shown(file)));
+    warn(format_args!(
+        "{client} may use {} instead of this identity; {fix}",
+        shown(file)
+    ));
 }
 
 fn shown(file: &Path) -> String {

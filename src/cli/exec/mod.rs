@@ -45,14 +45,23 @@ impl Exec {
     }
 
     async fn run_as(&self, credentials: Credentials) -> Result<ExitCode> {
-        let server =
-            self.listen(&credentials).await.map_err(|cause| format!("cannot listen on loopback: {cause}"))?;
+        let server = self
+            .listen(&credentials)
+            .await
+            .map_err(|cause| format!("cannot listen on loopback: {cause}"))?;
         let settings = Settings {
             server: server.address(),
             account: credentials.service_account().map(str::to_owned),
             project: self.server.project.clone(),
             quota_project: credentials.quota_project().map(str::to_owned),
-            allowed_hosts: self.server.options.identity.file.allowed_hosts().names().to_vec(),
+            allowed_hosts: self
+                .server
+                .options
+                .identity
+                .file
+                .allowed_hosts()
+                .names()
+                .to_vec(),
         };
         let (mut command, folder) = self.prepare(&settings).await?;
         let listener = Listener::bind(folder.as_ref().map(TempDir::path)).inspect_err(|cause| {
@@ -61,9 +70,16 @@ impl Exec {
             ));
         });
         // Set even then, so that such a `wif` fails rather than finding another identity.
-        command.env(outer::VARIABLE, listener.as_ref().map_or("@", |listener| &listener.address));
+        command.env(
+            outer::VARIABLE,
+            listener.as_ref().map_or("@", |listener| &listener.address),
+        );
 
-        let nested = Nested { credentials, settings, guests: self.server.allow_uid.clone() };
+        let nested = Nested {
+            credentials,
+            settings,
+            guests: self.server.allow_uid.clone(),
+        };
         let answering = async {
             if let Ok(listener) = listener {
                 nested.serve(listener).await;
@@ -82,7 +98,10 @@ impl Exec {
         for (flag, is_given) in [
             ("--scope", !outer.scopes.is_empty()),
             ("--allow-uid", !self.server.allow_uid.is_empty()),
-            ("--allow-host", !self.server.options.identity.file.allow_host.is_empty()),
+            (
+                "--allow-host",
+                !self.server.options.identity.file.allow_host.is_empty(),
+            ),
         ] {
             if is_given {
                 return Err(outer::cannot_change(flag));
@@ -98,7 +117,9 @@ impl Exec {
         let bind = |address: SocketAddr| self.server.server(credentials.clone()).bind(address);
         match bind((Ipv4Addr::LOCALHOST, 0).into()).await {
             Ok(server) => Ok(server),
-            Err(cause) => bind((Ipv6Addr::LOCALHOST, 0).into()).await.map_err(|_| cause),
+            Err(cause) => bind((Ipv6Addr::LOCALHOST, 0).into())
+                .await
+                .map_err(|_| cause),
         }
     }
 
@@ -123,7 +144,8 @@ impl Exec {
 
 fn point_at(command: &mut Command, server: SocketAddr) {
     command.envs(
-        ["GCE_METADATA_HOST", "GCE_METADATA_ROOT", "GCE_METADATA_IP"].map(|name| (name, server.to_string())),
+        ["GCE_METADATA_HOST", "GCE_METADATA_ROOT", "GCE_METADATA_IP"]
+            .map(|name| (name, server.to_string())),
     );
     // Clients differ in which spelling they read first.
     let environment = Environment::process();

@@ -50,7 +50,9 @@ impl Nested {
             Caller::Owner => true,
             Caller::Other { uid } if self.guests.contains(&uid) => false,
             Caller::Other { .. } => {
-                return Err("the outer `wif exec` does not serve this user: see --allow-uid".into());
+                return Err(
+                    "the outer `wif exec` does not serve this user: see --allow-uid".into(),
+                );
             }
         };
         let asking = Question::receive(stream, is_owner);
@@ -63,8 +65,12 @@ impl Nested {
             Question::Token { wanted, scopes } => wanted.get(credentials, &scopes).await?.to_json(),
             Question::Signature(data) => credentials.sign_blob(&data).await?.bytes.to_json(),
             Question::SubjectToken => credentials.subject_token().await?.to_json(),
-            Question::Report { offline: true } => Report::of(&credentials.diagnose_offline().await).to_json(),
-            Question::Report { offline: false } => Report::of(&credentials.diagnose().await).to_json(),
+            Question::Report { offline: true } => {
+                Report::of(&credentials.diagnose_offline().await).to_json()
+            }
+            Question::Report { offline: false } => {
+                Report::of(&credentials.diagnose().await).to_json()
+            }
             Question::Settings => self.settings.to_json(),
         })
     }
@@ -73,8 +79,10 @@ impl Nested {
         let Question::Token { wanted, scopes } = question else {
             return matches!(question, Question::Settings);
         };
-        let is_plain =
-            matches!(wanted, Wanted::Access { user: None, .. } | Wanted::Cluster | Wanted::Id { .. });
+        let is_plain = matches!(
+            wanted,
+            Wanted::Access { user: None, .. } | Wanted::Cluster | Wanted::Id { .. }
+        );
         is_plain && (scopes.is_empty() || !self.credentials.has_own_scopes())
     }
 }

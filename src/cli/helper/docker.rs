@@ -36,7 +36,8 @@ async fn act(action: &str, options: &TokenOptions) -> Result {
         }
         // `docker login` hands back what `get` gave. Any other password would be lost silently.
         "store" => {
-            let server = JsonObject::parse(Secret::decode(&read_input()?)?.expose())?.text("ServerURL")?;
+            let server =
+                JsonObject::parse(Secret::decode(&read_input()?)?.expose())?.text("ServerURL")?;
             if !is_served(&server.unwrap_or_default(), &REGISTRIES, options).await? {
                 return Err("wif stores no passwords; use another helper for this registry".into());
             }

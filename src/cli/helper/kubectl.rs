@@ -9,11 +9,16 @@ use crate::cli::{
 };
 
 const INFO: &str = "KUBERNETES_EXEC_INFO";
-const VERSIONS: [&str; 2] = ["client.authentication.k8s.io/v1", "client.authentication.k8s.io/v1beta1"];
+const VERSIONS: [&str; 2] = [
+    "client.authentication.k8s.io/v1",
+    "client.authentication.k8s.io/v1beta1",
+];
 
 pub(super) async fn get(options: &TokenOptions) -> Result {
-    let asked =
-        Environment::process().get(INFO).map(|info| JsonObject::parse(&info)?.text("apiVersion")).transpose();
+    let asked = Environment::process()
+        .get(INFO)
+        .map(|info| JsonObject::parse(&info)?.text("apiVersion"))
+        .transpose();
     let version = asked
         .map_err(|error| format!("{INFO}: {}", error.message()))?
         .flatten()
@@ -22,6 +27,7 @@ pub(super) async fn get(options: &TokenOptions) -> Result {
         return Err(format!("set the kubeconfig's exec apiVersion to {}", VERSIONS[0]).into());
     }
     let issued = options.resolve().await?.token(Wanted::Cluster).await?;
-    let status = json!({"token": issued.token.expose(), "expirationTimestamp": rfc3339(issued.expires_at)?});
+    let status =
+        json!({"token": issued.token.expose(), "expirationTimestamp": rfc3339(issued.expires_at)?});
     print(json!({"apiVersion": version, "kind": "ExecCredential", "status": status}))
 }

@@ -43,10 +43,11 @@ impl Helper {
             (Tool::Git, _) => {}
             (Tool::Kubectl, "get") => kubectl::get(&self.options).await?,
             (Tool::Bazel, "get") => bazel::get(&self.options).await?,
-            _ => {
-                clap::Error::raw(clap::error::ErrorKind::InvalidValue, "this helper's only action is `get`\n")
-                    .exit()
-            }
+            _ => clap::Error::raw(
+                clap::error::ErrorKind::InvalidValue,
+                "this helper's only action is `get`\n",
+            )
+            .exit(),
         }
         Ok(ExitCode::SUCCESS)
     }

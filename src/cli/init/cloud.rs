@@ -38,10 +38,19 @@ impl Source for Aws {
         let account = or(&self.account_id, "AWS_ACCOUNT_ID");
         let member = Member::Attribute {
             name: "aws_role",
-            value: format!("arn:aws:sts::{account}:assumed-role/{}", or(&self.role, "AWS_ROLE_NAME")),
+            value: format!(
+                "arn:aws:sts::{account}:assumed-role/{}",
+                or(&self.role, "AWS_ROLE_NAME")
+            ),
         };
-        let trust =
-            Trust { protocol: Protocol::Aws { account_id: account }, mapping: None, condition: None, member };
+        let trust = Trust {
+            protocol: Protocol::Aws {
+                account_id: account,
+            },
+            mapping: None,
+            condition: None,
+            member,
+        };
         Ok(Plan::new(TokenType::Aws4Request, source, trust))
     }
 }
@@ -67,7 +76,10 @@ pub(crate) struct Azure {
 
 impl Source for Azure {
     fn plan(&self, provider: &ProviderName, _: &Path) -> Result<Plan> {
-        let resource = self.resource.clone().unwrap_or_else(|| format!("https:{provider}"));
+        let resource = self
+            .resource
+            .clone()
+            .unwrap_or_else(|| format!("https:{provider}"));
         // gcloud leaves the URI's own punctuation as it is.
         let encoded = |text: &str| {
             form_urlencoded::byte_serialize(text.as_bytes())
@@ -75,8 +87,11 @@ impl Source for Azure {
                 .replace("%3A", ":")
                 .replace("%2F", "/")
         };
-        let selector =
-            self.client_id.as_deref().map(|id| format!("&client_id={}", encoded(id))).unwrap_or_default();
+        let selector = self
+            .client_id
+            .as_deref()
+            .map(|id| format!("&client_id={}", encoded(id)))
+            .unwrap_or_default();
         let source = if self.aks {
             json!({"azure": {"resource": self.resource, "client_id": self.client_id}})
         } else {
@@ -87,12 +102,19 @@ impl Source for Azure {
             })
         };
         let issuer = format!("https://sts.windows.net/{}/", or(&self.tenant, "TENANT_ID"));
-        let trust = Trust::oidc(issuer, self.resource.as_deref(), or(&self.subject, "IDENTITY_OBJECT_ID"));
+        let trust = Trust::oidc(
+            issuer,
+            self.resource.as_deref(),
+            or(&self.subject, "IDENTITY_OBJECT_ID"),
+        );
         let caution = self.resource.is_none().then_some(
             "By default Entra ID lets no new application take the provider's name as its ID URI. Unless one \
              has it, register an application and run this again with --resource api://APP_ID --force.",
         );
-        Ok(Plan { caution, ..Plan::new(TokenType::Jwt, source, trust) })
+        Ok(Plan {
+            caution,
+            ..Plan::new(TokenType::Jwt, source, trust)
+        })
     }
 }
 
@@ -111,20 +133,34 @@ impl Source for GitHubActions {
         let repository = or(&self.repository, "OWNER/REPO");
         let issuer = "https://token.actions.githubusercontent.com".to_owned();
         let trust = Trust {
-            protocol: Protocol::Oidc { issuer, audience: self.audience.clone() },
+            protocol: Protocol::Oidc {
+                issuer,
+                audience: self.audience.clone(),
+            },
             mapping: Some("google.subject=assertion.sub,attribute.repository=assertion.repository"),
             // Every repository on GitHub has this issuer, so the condition is not optional.
             condition: Some(format!("assertion.repository==\"{repository}\"")),
-            member: Member::Attribute { name: "repository", value: repository },
+            member: Member::Attribute {
+                name: "repository",
+                value: repository,
+            },
         };
-        Ok(Plan::new(TokenType::Jwt, json!({"github_actions": {"audience": self.audience}}), trust))
+        Ok(Plan::new(
+            TokenType::Jwt,
+            json!({"github_actions": {"audience": self.audience}}),
+            trust,
+        ))
     }
 }
 
 /// It goes into a CEL expression.
 fn repository(text: &str) -> Result<String, &'static str> {
-    let is_name =
-        |name: &str| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+    let is_name = |name: &str| {
+        !name.is_empty()
+            && name
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+    };
     text.split_once('/')
         .filter(|(owner, name)| is_name(owner) && is_name(name))
         .map(|_| text.to_owned())
@@ -153,17 +189,27 @@ impl Source for AzureDevOps {
 
 impl AzureDevOps {
     fn trust(&self) -> Trust {
-        let starts =
-            |value: &Option<String>, prefix| value.as_ref().is_some_and(|text| text.starts_with(prefix));
+        let starts = |value: &Option<String>, prefix| {
+            value.as_ref().is_some_and(|text| text.starts_with(prefix))
+        };
         // Older connections get their tokens from Azure DevOps itself.
         if starts(&self.issuer, "https://vstoken.") || starts(&self.subject, "sc://") {
             let audience = Some("api://AzureADTokenExchange");
-            return Trust::oidc(or(&self.issuer, "ISSUER_URI"), audience, or(&self.subject, "SUBJECT"));
+            return Trust::oidc(
+                or(&self.issuer, "ISSUER_URI"),
+                audience,
+                or(&self.subject, "SUBJECT"),
+            );
         }
         // Entra ID's subject is longer than Google allows, and its end alone names the connection.
         let subject = or(&self.subject, "SUBJECT_AFTER_SC");
-        let connection = subject.split_once("/sc/").map_or(subject.as_str(), |(_, end)| end);
-        let issuer = or(&self.issuer, "https://login.microsoftonline.com/TENANT_ID/v2.0");
+        let connection = subject
+            .split_once("/sc/")
+            .map_or(subject.as_str(), |(_, end)| end);
+        let issuer = or(
+            &self.issuer,
+            "https://login.microsoftonline.com/TENANT_ID/v2.0",
+        );
         Trust {
             mapping: Some("google.subject=assertion.sub.extract('/sc/{service_connection}')"),
             ..Trust::oidc(issuer, Some(ENTRA_TOKEN_EXCHANGE), connection.to_owned())

@@ -8,8 +8,7 @@ use super::{
 };
 use crate::cli::{Result, terminal::quoted};
 
-const SERVICES: &str =
-    "iam.googleapis.com sts.googleapis.com iamcredentials.googleapis.com cloudresourcemanager.googleapis.com";
+const SERVICES: &str = "iam.googleapis.com sts.googleapis.com iamcredentials.googleapis.com cloudresourcemanager.googleapis.com";
 /// The shell stops on an empty one, where gcloud would turn to its default project.
 const PROJECT: &str = r#""${project:?}""#;
 
@@ -24,12 +23,18 @@ pub(super) fn commands(
 ) -> Result<String> {
     let mut commands = vec![
         // gcloud's --project takes no number.
-        format!("project=$(gcloud projects describe {} --format='value(projectId)')", target.project_number),
+        format!(
+            "project=$(gcloud projects describe {} --format='value(projectId)')",
+            target.project_number
+        ),
         format!("gcloud services enable {SERVICES} --project={PROJECT}"),
     ];
     let member = member(provider, &trust.member);
     let bind = |resource: &str, role: &str| {
-        command(resource, &[("role", role.to_owned()), ("member", member.clone())])
+        command(
+            resource,
+            &[("role", role.to_owned()), ("member", member.clone())],
+        )
     };
     if target.workforce {
         commands.extend(workforce_pool(target, trust)?);
@@ -56,18 +61,33 @@ fn workload_pool(target: &Target, trust: &Trust) -> [String; 2] {
         Protocol::Aws { account_id } => ("create-aws", vec![("account-id", account_id.clone())]),
         Protocol::Oidc { issuer, audience } => {
             let mut flags = vec![("issuer-uri", issuer.clone())];
-            flags.extend(audience.as_deref().map(|audience| ("allowed-audiences", list_of_one(audience))));
+            flags.extend(
+                audience
+                    .as_deref()
+                    .map(|audience| ("allowed-audiences", list_of_one(audience))),
+            );
             ("create-oidc", flags)
         }
         Protocol::Saml => saml(),
-        Protocol::X509 => ("create-x509", vec![("trust-store-config-path", "TRUST_STORE_FILE".to_owned())]),
+        Protocol::X509 => (
+            "create-x509",
+            vec![("trust-store-config-path", "TRUST_STORE_FILE".to_owned())],
+        ),
     };
     let Target { pool, provider, .. } = target;
     [
-        command(&format!("iam workload-identity-pools create {pool} --project={PROJECT}"), &[location()]),
+        command(
+            &format!("iam workload-identity-pools create {pool} --project={PROJECT}"),
+            &[location()],
+        ),
         command(
             &format!("iam workload-identity-pools providers {verb} {provider} --project={PROJECT}"),
-            &[vec![location(), ("workload-identity-pool", pool.clone())], own, attributes(trust)].concat(),
+            &[
+                vec![location(), ("workload-identity-pool", pool.clone())],
+                own,
+                attributes(trust),
+            ]
+            .concat(),
         ),
     ]
 }
@@ -80,22 +100,40 @@ fn workforce_pool(target: &Target, trust: &Trust) -> Result<[String; 2]> {
                 ("client-id", or(audience, "TOKEN_AUDIENCE")),
                 // gcloud demands both, even where nobody signs in with a browser.
                 ("web-sso-response-type", "id-token".to_owned()),
-                ("web-sso-assertion-claims-behavior", "only-id-token-claims".to_owned()),
+                (
+                    "web-sso-assertion-claims-behavior",
+                    "only-id-token-claims".to_owned(),
+                ),
             ];
             ("create-oidc", flags)
         }
         Protocol::Saml => saml(),
         Protocol::Aws { .. } | Protocol::X509 => {
-            return Err("a workforce pool takes only OIDC and SAML; use a workload identity pool".into());
+            return Err(
+                "a workforce pool takes only OIDC and SAML; use a workload identity pool".into(),
+            );
         }
     };
-    let Target { pool, provider, organization, .. } = target;
+    let Target {
+        pool,
+        provider,
+        organization,
+        ..
+    } = target;
     let organization = ("organization", or(organization, "ORGANIZATION_NUMBER"));
     Ok([
-        command(&format!("iam workforce-pools create {pool}"), &[location(), organization]),
+        command(
+            &format!("iam workforce-pools create {pool}"),
+            &[location(), organization],
+        ),
         command(
             &format!("iam workforce-pools providers {verb} {provider}"),
-            &[vec![location(), ("workforce-pool", pool.clone())], own, attributes(trust)].concat(),
+            &[
+                vec![location(), ("workforce-pool", pool.clone())],
+                own,
+                attributes(trust),
+            ]
+            .concat(),
         ),
     ])
 }
@@ -105,21 +143,33 @@ fn location() -> (&'static str, String) {
 }
 
 fn saml() -> (&'static str, Flags) {
-    ("create-saml", vec![("idp-metadata-path", "IDP_METADATA_FILE".to_owned())])
+    (
+        "create-saml",
+        vec![("idp-metadata-path", "IDP_METADATA_FILE".to_owned())],
+    )
 }
 
 fn attributes(trust: &Trust) -> Flags {
-    let mapping = trust.mapping.map(|mapping| ("attribute-mapping", mapping.to_owned()));
-    let condition = trust.condition.clone().map(|condition| ("attribute-condition", condition));
+    let mapping = trust
+        .mapping
+        .map(|mapping| ("attribute-mapping", mapping.to_owned()));
+    let condition = trust
+        .condition
+        .clone()
+        .map(|condition| ("attribute-condition", condition));
     mapping.into_iter().chain(condition).collect()
 }
 
 fn member(provider: &ProviderName, member: &Member) -> String {
     let name = provider.as_str();
-    let pool = name.rsplit_once("/providers/").map_or(name, |(pool, _)| pool);
+    let pool = name
+        .rsplit_once("/providers/")
+        .map_or(name, |(pool, _)| pool);
     match member {
         Member::Subject(subject) => format!("principal:{pool}/subject/{subject}"),
-        Member::Attribute { name, value } => format!("principalSet:{pool}/attribute.{name}/{value}"),
+        Member::Attribute { name, value } => {
+            format!("principalSet:{pool}/attribute.{name}/{value}")
+        }
     }
 }
 
@@ -133,7 +183,9 @@ fn list_of_one(item: &str) -> String {
 }
 
 fn command(words: &str, flags: &[(&str, String)]) -> String {
-    flags.iter().fold(format!("gcloud {words}"), |line, (name, value)| {
-        format!("{line} \\\n  --{name}={}", quoted(value))
-    })
+    flags
+        .iter()
+        .fold(format!("gcloud {words}"), |line, (name, value)| {
+            format!("{line} \\\n  --{name}={}", quoted(value))
+        })
 }

@@ -25,7 +25,11 @@ struct Issuer {
 
 impl Issuer {
     fn oidc(&self, audience: Option<&str>) -> Trust {
-        Trust::oidc(or(&self.issuer, "ISSUER_URI"), audience, or(&self.subject, "SUBJECT"))
+        Trust::oidc(
+            or(&self.issuer, "ISSUER_URI"),
+            audience,
+            or(&self.subject, "SUBJECT"),
+        )
     }
 }
 
@@ -41,7 +45,11 @@ struct Kind {
 impl Kind {
     fn plan(&self, source: Value) -> Plan {
         if self.saml {
-            return Plan::new(TokenType::Saml2, source, Trust::saml(or(&self.issuer.subject, "SUBJECT")));
+            return Plan::new(
+                TokenType::Saml2,
+                source,
+                Trust::saml(or(&self.issuer.subject, "SUBJECT")),
+            );
         }
         Plan::new(TokenType::Jwt, source, self.issuer.oidc(None))
     }
@@ -56,7 +64,9 @@ struct Format {
 
 impl Format {
     fn json(&self) -> Option<Value> {
-        self.json_field.as_ref().map(|name| json!({"type": "json", "subject_token_field_name": name}))
+        self.json_field
+            .as_ref()
+            .map(|name| json!({"type": "json", "subject_token_field_name": name}))
     }
 }
 
@@ -73,7 +83,9 @@ pub(crate) struct File {
 
 impl Source for File {
     fn plan(&self, _: &ProviderName, _: &Path) -> Result<Plan> {
-        Ok(self.kind.plan(json!({"file": self.path, "format": self.format.json()})))
+        Ok(self
+            .kind
+            .plan(json!({"file": self.path, "format": self.format.json()})))
     }
 }
 
@@ -92,8 +104,11 @@ pub(crate) struct Url {
 
 impl Source for Url {
     fn plan(&self, _: &ProviderName, _: &Path) -> Result<Plan> {
-        let headers: Map<_, _> =
-            self.header.iter().map(|(name, value)| (name.clone(), json!(value))).collect();
+        let headers: Map<_, _> = self
+            .header
+            .iter()
+            .map(|(name, value)| (name.clone(), json!(value)))
+            .collect();
         Ok(self.kind.plan(json!({"url": self.url, "headers": (!headers.is_empty()).then_some(headers), "format": self.format.json()})))
     }
 }
@@ -110,7 +125,9 @@ pub(crate) struct Variable {
 
 impl Source for Variable {
     fn plan(&self, _: &ProviderName, _: &Path) -> Result<Plan> {
-        Ok(self.kind.plan(json!({"env": self.name, "format": self.format.json()})))
+        Ok(self
+            .kind
+            .plan(json!({"env": self.name, "format": self.format.json()})))
     }
 }
 
@@ -184,7 +201,11 @@ impl Source for OAuth2 {
         let issuer_chooses = self.omit_audience || self.scope.is_some();
         let asked = self.audience.as_deref().or(self.resource.as_deref());
         let audience = asked.or(issuer_chooses.then_some("TOKEN_AUDIENCE"));
-        Ok(Plan::new(TokenType::Jwt, source, self.issuer.oidc(audience)))
+        Ok(Plan::new(
+            TokenType::Jwt,
+            source,
+            self.issuer.oidc(audience),
+        ))
     }
 }
 
@@ -220,7 +241,11 @@ impl Source for WsTrust {
             "password_env": self.password_env,
             "relying_party": self.relying_party,
         }});
-        Ok(Plan::new(TokenType::Saml2, source, Trust::saml(or(&self.subject, "NAME_ID"))))
+        Ok(Plan::new(
+            TokenType::Saml2,
+            source,
+            Trust::saml(or(&self.subject, "NAME_ID")),
+        ))
     }
 }
 
@@ -243,17 +268,21 @@ pub(crate) struct X509 {
 impl Source for X509 {
     fn plan(&self, _: &ProviderName, destination: &Path) -> Result<Plan> {
         // Google's shape keeps the two paths in a file of their own.
-        let config =
-            json!({"cert_configs": {"workload": {"cert_path": self.certificate, "key_path": self.key}}});
-        let companion =
-            self.certificate.is_some().then(|| (destination.with_extension("certificate.json"), config));
+        let config = json!({"cert_configs": {"workload": {"cert_path": self.certificate, "key_path": self.key}}});
+        let companion = self
+            .certificate
+            .is_some()
+            .then(|| (destination.with_extension("certificate.json"), config));
         let source = json!({"certificate": {
             "use_default_certificate_config": companion.is_none().then_some(true),
             "certificate_config_location": companion.as_ref().map(|(path, _)| path.to_str().ok_or(NOT_UNICODE)).transpose()?,
             "trust_chain_path": self.trust_chain,
         }});
         let trust = Trust::x509(or(&self.subject, "COMMON_NAME"));
-        Ok(Plan { companion, ..Plan::new(TokenType::Mtls, source, trust) })
+        Ok(Plan {
+            companion,
+            ..Plan::new(TokenType::Mtls, source, trust)
+        })
     }
 }
 
@@ -261,7 +290,9 @@ const NOT_UNICODE: &str = "the path is not Unicode, which JSON needs";
 
 fn absolute(text: &str) -> Result<String, String> {
     let path: PathBuf = std::path::absolute(text).map_err(|cause| cause.to_string())?;
-    path.into_os_string().into_string().map_err(|_| NOT_UNICODE.to_owned())
+    path.into_os_string()
+        .into_string()
+        .map_err(|_| NOT_UNICODE.to_owned())
 }
 
 fn header(text: &str) -> Result<(String, String), &'static str> {

@@ -98,13 +98,18 @@ impl Init {
 
 impl<S: Source> For<S> {
     fn run(&self) -> Result {
-        let Self { source, target, output } = self;
+        let Self {
+            source,
+            target,
+            output,
+        } = self;
         let provider = target.provider_name()?;
         let (path, flag) = match (&output.profile, &output.cred_file) {
             (Some(profile), _) => (profile.path()?, format!("--profile {}", profile.name())),
-            (None, Some(path)) => {
-                (std::path::absolute(path)?, format!("--cred-file {}", quoted(&path.to_string_lossy())))
-            }
+            (None, Some(path)) => (
+                std::path::absolute(path)?,
+                format!("--cred-file {}", quoted(&path.to_string_lossy())),
+            ),
             (None, None) => return Err("pass --cred-file or --profile".into()),
         };
         let plan = source.plan(&provider, &path)?;
@@ -112,7 +117,11 @@ impl<S: Source> For<S> {
         let draft = Builder::from_json(target.file(&provider, &plan, None).to_string())
             .sources(super::sources())
             .environment(Environment::empty());
-        let draft = target.service_account.iter().fold(draft, Builder::service_account).build()?;
+        let draft = target
+            .service_account
+            .iter()
+            .fold(draft, Builder::service_account)
+            .build()?;
         let account = draft.service_account();
         let commands = gcloud::commands(target, &provider, account, &plan.trust)?;
 

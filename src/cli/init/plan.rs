@@ -25,6 +25,12 @@ pub(crate) struct Plan {
 
 impl Plan {
     pub(super) fn new(token_type: TokenType, source: Value, trust: Trust) -> Self {
-        Self { token_type, source, trust, companion: None, caution: None }
+        Self {
+            token_type,
+            source,
+            trust,
+            companion: None,
+            caution: None,
+        }
     }
 }

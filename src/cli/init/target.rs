@@ -47,17 +47,28 @@ impl Target {
         }
         check_id("workforce pool", pool, 6, 63)?;
         if !pool.starts_with(|c: char| c.is_ascii_lowercase()) || pool.ends_with('-') {
-            return Err(
-                refusal("workforce pool", pool, "start with a letter, and not end in a hyphen").into()
-            );
+            return Err(refusal(
+                "workforce pool",
+                pool,
+                "start with a letter, and not end in a hyphen",
+            )
+            .into());
         }
         Ok(ProviderName::workforce(pool, provider)?)
     }
 
     /// The fields that gcloud writes, in its order.
-    pub(super) fn file(&self, provider: &ProviderName, plan: &Plan, account: Option<&str>) -> Value {
-        let domain =
-            if plan.token_type == TokenType::Mtls { "mtls.googleapis.com" } else { "googleapis.com" };
+    pub(super) fn file(
+        &self,
+        provider: &ProviderName,
+        plan: &Plan,
+        account: Option<&str>,
+    ) -> Value {
+        let domain = if plan.token_type == TokenType::Mtls {
+            "mtls.googleapis.com"
+        } else {
+            "googleapis.com"
+        };
         let sts = match self.sts_location.as_str() {
             "global" => format!("https://sts.{domain}/v1"),
             region => format!("https://sts.{region}.rep.{domain}/v1"),
@@ -98,7 +109,10 @@ fn check_id(what: &str, id: &str, shortest: usize, longest: usize) -> Result<(),
 }
 
 fn refusal(what: &str, id: &str, rule: &str) -> String {
-    format!("Google refuses the {what} id `{}`: it must {rule}", id.escape_debug())
+    format!(
+        "Google refuses the {what} id `{}`: it must {rule}",
+        id.escape_debug()
+    )
 }
 
 fn is_id_character(c: char) -> bool {
@@ -122,6 +136,9 @@ fn project_number(text: &str) -> Result<u64, &'static str> {
 
 /// It goes into a host name.
 fn location(text: &str) -> Result<String, &'static str> {
-    let is_name = text.starts_with(|c: char| c.is_ascii_lowercase()) && text.chars().all(is_id_character);
-    is_name.then(|| text.to_owned()).ok_or("this takes a region's name, such as europe-west1")
+    let is_name =
+        text.starts_with(|c: char| c.is_ascii_lowercase()) && text.chars().all(is_id_character);
+    is_name
+        .then(|| text.to_owned())
+        .ok_or("this takes a region's name, such as europe-west1")
 }

@@ -9,8 +9,13 @@ pub(super) struct Trust {
 }
 
 pub(super) enum Protocol {
-    Aws { account_id: String },
-    Oidc { issuer: String, audience: Option<String> },
+    Aws {
+        account_id: String,
+    },
+    Oidc {
+        issuer: String,
+        audience: Option<String>,
+    },
     Saml,
     X509,
 }
@@ -22,7 +27,10 @@ pub(super) enum Member {
 
 impl Trust {
     pub(super) fn oidc(issuer: String, audience: Option<&str>, subject: String) -> Self {
-        let protocol = Protocol::Oidc { issuer, audience: audience.map(str::to_owned) };
+        let protocol = Protocol::Oidc {
+            issuer,
+            audience: audience.map(str::to_owned),
+        };
         Self::of_subject(protocol, "google.subject=assertion.sub", subject)
     }
 
@@ -31,11 +39,20 @@ impl Trust {
     }
 
     pub(super) fn x509(common_name: String) -> Self {
-        Self::of_subject(Protocol::X509, "google.subject=assertion.subject.dn.cn", common_name)
+        Self::of_subject(
+            Protocol::X509,
+            "google.subject=assertion.subject.dn.cn",
+            common_name,
+        )
     }
 
     fn of_subject(protocol: Protocol, mapping: &'static str, subject: String) -> Self {
-        Self { protocol, mapping: Some(mapping), condition: None, member: Member::Subject(subject) }
+        Self {
+            protocol,
+            mapping: Some(mapping),
+            condition: None,
+            member: Member::Subject(subject),
+        }
     }
 }
 

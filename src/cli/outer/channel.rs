@@ -37,17 +37,28 @@ mod system {
             let address = if cfg!(target_os = "linux") {
                 format!("@{}", unique_name()?)
             } else {
-                let folder = folder.ok_or_else(|| io::Error::other("there is no temporary folder"))?;
+                let folder =
+                    folder.ok_or_else(|| io::Error::other("there is no temporary folder"))?;
                 folder.join("socket").display().to_string()
             };
-            Ok(Self { socket: UnixListener::bind(path(&address))?, address })
+            Ok(Self {
+                socket: UnixListener::bind(path(&address))?,
+                address,
+            })
         }
 
         pub(crate) async fn accept(&mut self) -> io::Result<(Stream, Caller)> {
             let (stream, _) = self.socket.accept().await?;
             let uid = stream.peer_cred()?.uid();
             let is_owner = uid == 0 || uid == rustix::process::geteuid().as_raw();
-            Ok((stream, if is_owner { Caller::Owner } else { Caller::Other { uid } }))
+            Ok((
+                stream,
+                if is_owner {
+                    Caller::Owner
+                } else {
+                    Caller::Other { uid }
+                },
+            ))
         }
     }
 
@@ -56,7 +67,9 @@ mod system {
     }
 
     fn path(address: &str) -> String {
-        address.strip_prefix('@').map_or_else(|| address.to_owned(), |name| format!("\0{name}"))
+        address
+            .strip_prefix('@')
+            .map_or_else(|| address.to_owned(), |name| format!("\0{name}"))
     }
 }
 
@@ -79,13 +92,19 @@ mod system {
     impl Listener {
         pub(crate) fn bind(_folder: Option<&Path>) -> io::Result<Self> {
             let address = format!(r"\\.\pipe\{}", unique_name()?);
-            Ok(Self { next: ServerOptions::new().first_pipe_instance(true).create(&address)?, address })
+            Ok(Self {
+                next: ServerOptions::new()
+                    .first_pipe_instance(true)
+                    .create(&address)?,
+                address,
+            })
         }
 
         /// By default only a pipe's owner and administrators can write to it, and so ask anything.
         pub(crate) async fn accept(&mut self) -> io::Result<(Stream, Caller)> {
             let connected = self.next.connect().await;
-            let stream = std::mem::replace(&mut self.next, ServerOptions::new().create(&self.address)?);
+            let stream =
+                std::mem::replace(&mut self.next, ServerOptions::new().create(&self.address)?);
             connected.map(|()| (stream, Caller::Owner))
         }
     }

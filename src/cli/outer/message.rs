@@ -23,7 +23,8 @@ use crate::cli::{
 const LONGEST_QUESTION: usize = 64 << 10;
 /// A subject token may be as large as any input, and JSON may escape it.
 const LONGEST_ANSWER: usize = 2 * SIZE_LIMIT;
-const MALFORMED: &str = "the outer `wif exec` and this `wif` do not understand each other; use one version";
+const MALFORMED: &str =
+    "the outer `wif exec` and this `wif` do not understand each other; use one version";
 
 pub(crate) enum Question {
     Token { wanted: Wanted, scopes: Vec<String> },
@@ -54,14 +55,24 @@ impl Question {
             Self::Report { offline } => json!({"ask": "report", "offline": offline}),
             Self::Settings => json!({"ask": "settings"}),
         };
-        let blob = if let Self::Signature(data) = self { data.as_slice() } else { &[] };
+        let blob = if let Self::Signature(data) = self {
+            data.as_slice()
+        } else {
+            &[]
+        };
         // If the outer one hangs up early, its answer says why.
-        stream.write_all(&[format!("{line}\n").as_bytes(), blob].concat()).await.ok();
+        stream
+            .write_all(&[format!("{line}\n").as_bytes(), blob].concat())
+            .await
+            .ok();
         Ok(())
     }
 
     /// Only a caller who `may_name_files` can make us open one.
-    pub(crate) async fn receive(stream: impl AsyncRead + Unpin, may_name_files: bool) -> Result<Self> {
+    pub(crate) async fn receive(
+        stream: impl AsyncRead + Unpin,
+        may_name_files: bool,
+    ) -> Result<Self> {
         let mut stream = BufReader::new(stream);
         let line = Fields(read_line(&mut stream, LONGEST_QUESTION).await?);
         Ok(match line.required("ask")?.as_str() {
@@ -71,12 +82,19 @@ impl Question {
             },
             "signature" => {
                 let length = usize::try_from(line.number("length")?).ok();
-                let mut data = vec![0; length.filter(|&length| length <= SIZE_LIMIT).ok_or(MALFORMED)?];
+                let mut data = vec![
+                    0;
+                    length
+                        .filter(|&length| length <= SIZE_LIMIT)
+                        .ok_or(MALFORMED)?
+                ];
                 stream.read_exact(&mut data).await?;
                 Self::Signature(data)
             }
             "subject_token" => Self::SubjectToken,
-            "report" => Self::Report { offline: line.flag("offline")? },
+            "report" => Self::Report {
+                offline: line.flag("offline")?,
+            },
             "settings" => Self::Settings,
             _ => return Err(MALFORMED.into()),
         })
@@ -87,15 +105,22 @@ fn describe(wanted: &Wanted) -> Result<Value> {
     const NO_FILE: &str = "under `wif exec`, --boundary must be a regular file with a Unicode name";
     Ok(match wanted {
         Wanted::Access { user, boundary } => {
-            let file = boundary.as_ref().map(|boundary| boundary.file.as_ref()?.to_str());
+            let file = boundary
+                .as_ref()
+                .map(|boundary| boundary.file.as_ref()?.to_str());
             let file = file.map(|file| file.ok_or(NO_FILE)).transpose()?;
             json!({"kind": "access", "user": user, "boundary": file})
         }
         Wanted::Cluster => json!({"kind": "cluster"}),
-        Wanted::Id { audience, include_email } => {
+        Wanted::Id {
+            audience,
+            include_email,
+        } => {
             json!({"kind": "id", "audience": audience, "email": include_email})
         }
-        Wanted::JwtForAudience(audience) => json!({"kind": "jwt_for_audience", "audience": audience}),
+        Wanted::JwtForAudience(audience) => {
+            json!({"kind": "jwt_for_audience", "audience": audience})
+        }
         Wanted::JwtForScopes(scopes) => json!({"kind": "jwt_for_scopes", "scopes": scopes}),
     })
 }
@@ -105,13 +130,21 @@ async fn wanted(token: &Fields, may_name_files: bool) -> Result<Wanted> {
         "access" => {
             let boundary = match token.text("boundary")? {
                 Some(path) if may_name_files => Some(Boundary::read(path.into()).await?),
-                Some(_) => return Err("only the user who ran `wif exec` may pass --boundary".into()),
+                Some(_) => {
+                    return Err("only the user who ran `wif exec` may pass --boundary".into());
+                }
                 None => None,
             };
-            Wanted::Access { user: token.text("user")?, boundary }
+            Wanted::Access {
+                user: token.text("user")?,
+                boundary,
+            }
         }
         "cluster" => Wanted::Cluster,
-        "id" => Wanted::Id { audience: token.required("audience")?, include_email: token.flag("email")? },
+        "id" => Wanted::Id {
+            audience: token.required("audience")?,
+            include_email: token.flag("email")?,
+        },
         "jwt_for_audience" => Wanted::JwtForAudience(token.required("audience")?),
         "jwt_for_scopes" => Wanted::JwtForScopes(token.texts("scopes")?),
         _ => return Err(MALFORMED.into()),
@@ -130,7 +163,8 @@ pub(crate) async fn send_answer(stream: &mut (impl AsyncWrite + Unpin), answer: 
 
 pub(super) async fn receive_answer<A: Answer>(stream: impl AsyncRead + Unpin) -> Result<A> {
     let line = read_line(&mut BufReader::new(stream), LONGEST_ANSWER).await;
-    let line = Fields(line.map_err(|cause| format!("the outer `wif exec` gave no answer: {cause}"))?);
+    let line =
+        Fields(line.map_err(|cause| format!("the outer `wif exec` gave no answer: {cause}"))?);
     match line.text("error")? {
         Some(error) => Err(error.into()),
         None => A::from_json(&line),
@@ -139,9 +173,16 @@ pub(super) async fn receive_answer<A: Answer>(stream: impl AsyncRead + Unpin) ->
 
 async fn read_line(stream: &mut (impl AsyncBufRead + Unpin), limit: usize) -> Result<Value> {
     let mut line = Vec::new();
-    stream.take(limit as u64).read_until(b'\n', &mut line).await?;
+    stream
+        .take(limit as u64)
+        .read_until(b'\n', &mut line)
+        .await?;
     if !line.ends_with(b"\n") {
-        return Err(format!("the message is cut short, or longer than {} KiB", limit >> 10).into());
+        return Err(format!(
+            "the message is cut short, or longer than {} KiB",
+            limit >> 10
+        )
+        .into());
     }
     serde_json::from_slice(&line).map_err(|_| MALFORMED.into())
 }
@@ -200,7 +241,11 @@ impl Answer for Report {
     }
 
     fn from_json(fields: &Fields) -> Result<Self> {
-        Ok(Self { ok: fields.flag("ok")?, text: fields.required("text")?, json: fields.get("json").clone() })
+        Ok(Self {
+            ok: fields.flag("ok")?,
+            text: fields.required("text")?,
+            json: fields.get("json").clone(),
+        })
     }
 }
 
@@ -255,6 +300,8 @@ impl Fields {
     }
 
     fn time(&self, name: &str) -> Result<SystemTime> {
-        Ok(SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(self.number(name)?)).ok_or(MALFORMED)?)
+        Ok(SystemTime::UNIX_EPOCH
+            .checked_add(Duration::from_secs(self.number(name)?))
+            .ok_or(MALFORMED)?)
     }
 }

@@ -29,7 +29,11 @@ pub(crate) struct Outer {
 
 impl Outer {
     pub(crate) async fn token(&self, wanted: Wanted) -> Result<Issued> {
-        self.ask(Question::Token { wanted, scopes: self.scopes.clone() }).await
+        self.ask(Question::Token {
+            wanted,
+            scopes: self.scopes.clone(),
+        })
+        .await
     }
 
     pub(crate) async fn sign_blob(&self, data: Vec<u8>) -> Result<Vec<u8>> {
@@ -54,7 +58,12 @@ impl Outer {
             question.send(&mut stream).await?;
             message::receive_answer(&mut stream).await
         };
-        blocking::within(self.timeout, "the request to the outer `wif exec`", exchange).await
+        blocking::within(
+            self.timeout,
+            "the request to the outer `wif exec`",
+            exchange,
+        )
+        .await
     }
 }
 

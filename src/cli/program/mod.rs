@@ -31,7 +31,7 @@ pub(crate) async fn run(command: Command) -> Result<ExitCode> {
     log::flush();
     #[cfg(target_os = "linux")]
     let command = tether::around(command);
-    let mut child =
-        OwnedChild::spawn(command).map_err(|cause| format!("cannot run {}: {cause}", name.display()))?;
+    let mut child = OwnedChild::spawn(command)
+        .map_err(|cause| format!("cannot run {}: {cause}", name.display()))?;
     outcome(relay.wait(&mut child).await?)
 }

@@ -24,7 +24,11 @@ pub(super) fn around(program: Command) -> Command {
         return program;
     }
     let mut tether = Command::new(OURSELVES);
-    tether.arg0(NAME).arg(getpid().to_string()).arg(program.get_program()).args(program.get_args());
+    tether
+        .arg0(NAME)
+        .arg(getpid().to_string())
+        .arg(program.get_program())
+        .args(program.get_args());
     for (name, value) in program.get_envs() {
         match value {
             Some(value) => tether.env(name, value),
@@ -36,8 +40,10 @@ pub(super) fn around(program: Command) -> Command {
 
 /// Not without `/proc`, nor when run as `ld.so wif`, where the link leads to the loader.
 pub(super) fn can_start_ourselves() -> bool {
-    let is_loader =
-        |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"ld-"));
+    let is_loader = |path: &Path| {
+        path.file_name()
+            .is_some_and(|name| name.as_encoded_bytes().starts_with(b"ld-"))
+    };
     std::fs::read_link(OURSELVES).is_ok_and(|path| !is_loader(&path))
 }
 

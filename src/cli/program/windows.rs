@@ -15,7 +15,9 @@ pub(super) struct Relay {
 
 impl Relay {
     pub(super) fn new() -> io::Result<Self> {
-        Ok(Self { _caught: (ctrl_c()?, ctrl_break()?) })
+        Ok(Self {
+            _caught: (ctrl_c()?, ctrl_break()?),
+        })
     }
 
     pub(super) async fn wait(&mut self, child: &mut OwnedChild) -> io::Result<ExitStatus> {

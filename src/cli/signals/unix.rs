@@ -16,8 +16,15 @@ use tokio::sync::mpsc;
 
 use crate::cli::log;
 
-const FATAL: [Signal; 7] =
-    [Signal::TERM, Signal::INT, Signal::HUP, Signal::QUIT, Signal::USR1, Signal::USR2, Signal::ALARM];
+const FATAL: [Signal; 7] = [
+    Signal::TERM,
+    Signal::INT,
+    Signal::HUP,
+    Signal::QUIT,
+    Signal::USR1,
+    Signal::USR2,
+    Signal::ALARM,
+];
 
 static CATCHER: OnceLock<Handle> = OnceLock::new();
 static CLAIM: Mutex<Option<Claim>> = Mutex::new(None);
@@ -72,10 +79,14 @@ pub(crate) fn die_of(signal: Signal) {
 }
 
 fn claim(signals: Vec<Signal>) -> io::Result<mpsc::UnboundedReceiver<Arrival>> {
-    let catcher = CATCHER.get().ok_or_else(|| io::Error::other("signals are not being caught"))?;
+    let catcher = CATCHER
+        .get()
+        .ok_or_else(|| io::Error::other("signals are not being caught"))?;
     let (sender, arrivals) = mpsc::unbounded_channel();
     let mut claim = current_claim();
-    signals.iter().try_for_each(|signal| catcher.add_signal(signal.as_raw()))?;
+    signals
+        .iter()
+        .try_for_each(|signal| catcher.add_signal(signal.as_raw()))?;
     *claim = Some(Claim { signals, sender });
     Ok(arrivals)
 }
@@ -85,7 +96,14 @@ fn deliver(signal: Signal, may_be_from_kernel: bool) {
         && may_be_from_kernel
         && is_in_foreground();
     let is_taken = current_claim().as_ref().is_some_and(|claim| {
-        claim.signals.contains(&signal) && claim.sender.send(Arrival { signal, is_from_terminal }).is_ok()
+        claim.signals.contains(&signal)
+            && claim
+                .sender
+                .send(Arrival {
+                    signal,
+                    is_from_terminal,
+                })
+                .is_ok()
     });
     if !is_taken && FATAL.contains(&signal) {
         die_of(signal);
@@ -106,8 +124,9 @@ fn is_in_foreground() -> bool {
 /// Where there is no `/proc`, none counts as ignored.
 fn not_ignored(signals: &[Signal]) -> Vec<Signal> {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let ignored =
-        status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    let ignored = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
     let is_wanted = |signal: &Signal| ignored.unwrap_or(0) & (1 << (signal.as_raw() - 1)) == 0;
     signals.iter().copied().filter(is_wanted).collect()
 }

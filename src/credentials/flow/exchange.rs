@@ -18,7 +18,11 @@ pub(crate) struct Federation {
 }
 
 impl Federation {
-    pub(crate) async fn federated_token(&self, operation: &Operation, scopes: &Scopes) -> Result<Token> {
+    pub(crate) async fn federated_token(
+        &self,
+        operation: &Operation,
+        scopes: &Scopes,
+    ) -> Result<Token> {
         let subject = self.subject_token(operation).await?;
         self.sts.exchange(operation, &subject, scopes).await
     }

@@ -49,16 +49,29 @@ pub(crate) struct Universe {
 }
 
 impl Identity {
-    pub(crate) async fn access_token(&self, operation: &Operation, scopes: &Scopes) -> Result<Token> {
+    pub(crate) async fn access_token(
+        &self,
+        operation: &Operation,
+        scopes: &Scopes,
+    ) -> Result<Token> {
         match (self.links.last(), &*self.root) {
             (Some(link), _) => {
-                link.call(|iam, caller| async move { iam.access_token(operation, &caller, scopes).await })
-                    .await
+                link.call(|iam, caller| async move {
+                    iam.access_token(operation, &caller, scopes).await
+                })
+                .await
             }
-            (None, Root::Federation(federation)) => federation.federated_token(operation, scopes).await,
+            (None, Root::Federation(federation)) => {
+                federation.federated_token(operation, scopes).await
+            }
             (None, Root::User(login)) => login.access_token(operation, scopes).await,
             (None, Root::Key { .. }) if !self.universe.has_oauth() => {
-                self.self_signed(operation, &jwt::Target::Scopes(scopes.clone()), jwt::LONGEST_LIFE).await
+                self.self_signed(
+                    operation,
+                    &jwt::Target::Scopes(scopes.clone()),
+                    jwt::LONGEST_LIFE,
+                )
+                .await
             }
             (None, Root::Key { account, .. }) => {
                 let grant = Grant::Access { scopes, user: None };
@@ -71,7 +84,10 @@ impl Identity {
     pub(crate) async fn sign_jwt(&self, operation: &Operation, claims: &Value) -> Result<Secret> {
         match (self.links.last(), &*self.root) {
             (Some(link), _) => {
-                link.call(|iam, caller| async move { iam.sign_jwt(operation, &caller, claims).await }).await
+                link.call(
+                    |iam, caller| async move { iam.sign_jwt(operation, &caller, claims).await },
+                )
+                .await
             }
             (None, Root::Key { key, .. }) => key.sign_jwt(claims),
             (None, Root::Federation(_) | Root::User(_)) => Err(needs_account("signing")),
@@ -81,7 +97,10 @@ impl Identity {
     pub(crate) async fn sign_blob(&self, operation: &Operation, data: &[u8]) -> Result<Signature> {
         match (self.links.last(), &*self.root) {
             (Some(link), _) => {
-                link.call(|iam, caller| async move { iam.sign_blob(operation, &caller, data).await }).await
+                link.call(
+                    |iam, caller| async move { iam.sign_blob(operation, &caller, data).await },
+                )
+                .await
             }
             (None, Root::Key { key, .. }) => key.sign_blob(data),
             (None, Root::Federation(_) | Root::User(_)) => Err(needs_account("signing")),
@@ -95,13 +114,18 @@ impl Identity {
     }
 
     pub(crate) fn without_links(&self) -> Self {
-        Self { links: Vec::new(), ..self.clone() }
+        Self {
+            links: Vec::new(),
+            ..self.clone()
+        }
     }
 
     /// So that the next token comes all the way from the root.
     pub(crate) fn forget_callers(&self) {
         for link in &self.links {
-            link.caller_token.peek().map(|caller| link.caller_token.invalidate(&caller));
+            link.caller_token
+                .peek()
+                .map(|caller| link.caller_token.invalidate(&caller));
         }
     }
 
@@ -113,7 +137,10 @@ impl Identity {
     }
 
     pub(crate) fn account(&self) -> Option<&ServiceAccount> {
-        self.links.last().map(|link| &link.iam.account).or(self.root.account())
+        self.links
+            .last()
+            .map(|link| &link.iam.account)
+            .or(self.root.account())
     }
 }
 

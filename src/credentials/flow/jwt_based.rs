@@ -29,19 +29,24 @@ impl Identity {
         match (self.links.last(), &*self.root) {
             (Some(link), _) => {
                 link.call(|iam, caller| async move {
-                    iam.id_token(operation, &caller, audience, include_email).await
+                    iam.id_token(operation, &caller, audience, include_email)
+                        .await
                 })
                 .await
             }
             (None, Root::Key { account, .. }) if !self.universe.has_oauth() => {
                 let iam = Iam::of_own_account(self.universe.iam.clone()?, account);
                 let scope = jwt::Target::Scopes(Scopes::iam());
-                let caller = self.self_signed(operation, &scope, jwt::LONGEST_LIFE).await?;
+                let caller = self
+                    .self_signed(operation, &scope, jwt::LONGEST_LIFE)
+                    .await?;
                 iam.own_id_token(operation, &caller, audience).await
             }
             // The grant always includes the email.
             (None, Root::Key { account, .. }) => {
-                let (oauth, assertion) = self.assertion(operation, account, &Grant::Id { audience }).await?;
+                let (oauth, assertion) = self
+                    .assertion(operation, account, &Grant::Id { audience })
+                    .await?;
                 grant_id_token(operation, oauth, &assertion).await
             }
             (None, Root::User(login)) if login.workforce.is_none() => {
@@ -64,7 +69,10 @@ impl Identity {
                 self.universe.domain
             )));
         }
-        let grant = Grant::Access { scopes, user: Some(user) };
+        let grant = Grant::Access {
+            scopes,
+            user: Some(user),
+        };
         let (oauth, assertion) = self.assertion(operation, account, &grant).await?;
         let granted = grant_access_token(operation, oauth, &assertion).await;
         granted.map_err(|error| explain::delegation(error, account, scopes))
@@ -77,7 +85,8 @@ impl Identity {
         life: Duration,
     ) -> Result<Token> {
         let (time, issuer) = (&operation.host.time, self.issuer("a self-signed JWT")?);
-        let (claims, left) = jwt::self_signed(issuer, target, &self.universe.domain, time.wall(), life);
+        let (claims, left) =
+            jwt::self_signed(issuer, target, &self.universe.domain, time.wall(), life);
         let expiry = time.now().plus(left);
         Token::new(&self.sign_jwt(operation, &claims).await?, expiry, time)
             .map_err(|error| error.at(Stage::Signing))
@@ -98,7 +107,8 @@ impl Identity {
     fn issuer(&self, purpose: &str) -> Result<&ServiceAccount> {
         let account = self.account().ok_or_else(|| needs_account(purpose))?;
         if !account.as_str().contains('@') {
-            let problem = format!("{purpose} needs the account's email, and {account} is its numeric id");
+            let problem =
+                format!("{purpose} needs the account's email, and {account} is its numeric id");
             return Err(Error::config(problem).with_fix("name it by email"));
         }
         Ok(account)

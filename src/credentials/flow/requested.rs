@@ -45,7 +45,12 @@ impl Flow {
         Ok(token.with_quota_project(self.quota_project.clone()))
     }
 
-    async fn of_kind(&self, operation: &Operation, identity: &Identity, kind: &Kind) -> Result<Token> {
+    async fn of_kind(
+        &self,
+        operation: &Operation,
+        identity: &Identity,
+        kind: &Kind,
+    ) -> Result<Token> {
         match kind {
             Kind::Access { scopes, user: None } => {
                 if identity.links.is_empty() {
@@ -54,15 +59,26 @@ impl Flow {
                         "drop --lifetime, or add --service-account EMAIL",
                     )?;
                 }
-                identity.access_token(operation, scopes.or(&self.scopes)).await
+                identity
+                    .access_token(operation, scopes.or(&self.scopes))
+                    .await
             }
-            Kind::Access { scopes, user: Some(user) } => {
-                self.refuse_lifetime("a delegated user's tokens always last an hour", "drop --lifetime")?;
-                identity.delegated_token(operation, user, scopes.or(&self.scopes)).await
+            Kind::Access {
+                scopes,
+                user: Some(user),
+            } => {
+                self.refuse_lifetime(
+                    "a delegated user's tokens always last an hour",
+                    "drop --lifetime",
+                )?;
+                identity
+                    .delegated_token(operation, user, scopes.or(&self.scopes))
+                    .await
             }
-            Kind::Id { audience, include_email } => {
-                identity.id_token(operation, audience, *include_email).await
-            }
+            Kind::Id {
+                audience,
+                include_email,
+            } => identity.id_token(operation, audience, *include_email).await,
             Kind::SelfSigned(target) => {
                 let life = self.lifetime.unwrap_or(jwt::LONGEST_LIFE);
                 if life > jwt::LONGEST_LIFE {
@@ -72,7 +88,9 @@ impl Flow {
                     )?;
                 }
                 let target = match target {
-                    jwt::Target::Scopes(scopes) => &jwt::Target::Scopes(scopes.or(&self.scopes).clone()),
+                    jwt::Target::Scopes(scopes) => {
+                        &jwt::Target::Scopes(scopes.or(&self.scopes).clone())
+                    }
                     audience => audience,
                 };
                 identity.self_signed(operation, target, life).await

@@ -12,9 +12,13 @@ use crate::{
 pub(super) async fn ask(source: &Provider, request: &SubjectRequest) -> Result<SubjectToken> {
     let operation = &request.operation;
     let asking = timeout_at(operation.deadline, ask_with_retries(source, request));
-    let answer = asking.instrument(tracing::debug_span!("subject_token")).await;
+    let answer = asking
+        .instrument(tracing::debug_span!("subject_token"))
+        .await;
     let token = answer.unwrap_or_else(|_| Err(operation.out_of_time()));
-    token.and_then(|token| checked(source, token)).map_err(|error| error.at(Stage::SubjectToken))
+    token
+        .and_then(|token| checked(source, token))
+        .map_err(|error| error.at(Stage::SubjectToken))
 }
 
 async fn ask_with_retries(source: &Provider, request: &SubjectRequest) -> Result<SubjectToken> {
@@ -41,13 +45,18 @@ fn checked(source: &Provider, mut token: SubjectToken) -> Result<SubjectToken> {
     }
     match source.declared_type {
         // The three JWT types differ only in name, and the file's is the one Google expects.
-        Some(declared) if declared.is_jwt() && token.token_type.is_jwt() => token.token_type = declared,
+        Some(declared) if declared.is_jwt() && token.token_type.is_jwt() => {
+            token.token_type = declared
+        }
         Some(declared) if declared != token.token_type => {
             return Err(Error::new(format_args!(
                 "{origin} gave a token of type {}, but `subject_token_type` is {declared}",
                 token.token_type
             ))
-            .with_fix(format_args!("set `subject_token_type` to {}", token.token_type.urn())));
+            .with_fix(format_args!(
+                "set `subject_token_type` to {}",
+                token.token_type.urn()
+            )));
         }
         _ => {}
     }

@@ -66,12 +66,19 @@ impl Builder {
     fn from_idp(provider: ProviderName, idp: impl ExternalIdp) -> Self {
         Self::new(Origin::Idp(
             provider,
-            Provider { idp: Arc::new(idp), declared_type: None, is_offline: false },
+            Provider {
+                idp: Arc::new(idp),
+                declared_type: None,
+                is_offline: false,
+            },
         ))
     }
 
     fn new(origin: Origin) -> Self {
-        Self { origin, options: Options::default() }
+        Self {
+            origin,
+            options: Options::default(),
+        }
     }
 
     /// The providers that the credential file can name. The default is the built-in ones.
@@ -121,7 +128,10 @@ impl Builder {
 
     /// An OAuth client that authenticates the exchange at STS.
     pub fn sts_client(mut self, client_id: impl Into<String>, secret: impl Into<Secret>) -> Self {
-        self.options.client = Some(ClientAuth { id: client_id.into(), secret: secret.into() });
+        self.options.client = Some(ClientAuth {
+            id: client_id.into(),
+            secret: secret.into(),
+        });
         self
     }
 

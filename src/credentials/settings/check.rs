@@ -44,9 +44,14 @@ const LIFETIME: Duration = Duration::from_secs(3600);
 
 pub(super) fn check(origin: Origin, options: &Options) -> Result<Credentials> {
     if [options.timeout, options.attempt_timeout].contains(&Some(Duration::ZERO)) {
-        return Err(Error::new("a time-out of zero leaves no time for any request"));
+        return Err(Error::new(
+            "a time-out of zero leaves no time for any request",
+        ));
     }
-    let environment = options.environment.clone().unwrap_or_else(Environment::process);
+    let environment = options
+        .environment
+        .clone()
+        .unwrap_or_else(Environment::process);
     let (mut config, origin) = read(origin, options, &environment)?;
     options.apply_to(&mut config)?;
 
@@ -70,9 +75,16 @@ pub(super) fn check(origin: Origin, options: &Options) -> Result<Credentials> {
             sts,
         },
         #[cfg(feature = "disk-cache")]
-        sharing: options.disk_cache.clone().map(|folder| Sharing::new(folder, &commons)),
+        sharing: options
+            .disk_cache
+            .clone()
+            .map(|folder| Sharing::new(folder, &commons)),
     };
-    Ok(Credentials::new(commons, upstream, About { origin, project_id }))
+    Ok(Credentials::new(
+        commons,
+        upstream,
+        About { origin, project_id },
+    ))
 }
 
 /// The configuration, and where it came from.
@@ -87,11 +99,15 @@ fn read(origin: Origin, options: &Options, environment: &Environment) -> Result<
         }
         Origin::Json(text) => {
             let config = file::parse(text.expose().trim_start_matches('\u{feff}'), &sources);
-            Ok((config.map_err(|error| error.context("the credentials"))?, "JSON text".to_owned()))
+            Ok((
+                config.map_err(|error| error.context("the credentials"))?,
+                "JSON text".to_owned(),
+            ))
         }
         Origin::File(path) => {
             let (name, stalled) = (path.display().to_string(), stalled(&path, limit));
-            let config = offload::run_within(limit, move || file::read(&path, &sources, &environment))?;
+            let config =
+                offload::run_within(limit, move || file::read(&path, &sources, &environment))?;
             Ok((config.ok_or(stalled)??, name))
         }
         Origin::Discover => {
@@ -117,22 +133,50 @@ fn identity(
     if let identity::Root::Federation(federation) = &mut root {
         federation.next = calls.first().cloned();
     }
-    let root = Identity { root: root.into(), links: Vec::new(), universe: universe.into() };
-    Ok(calls.into_iter().fold(root, |caller, iam| caller.impersonating(commons, iam)))
+    let root = Identity {
+        root: root.into(),
+        links: Vec::new(),
+        universe: universe.into(),
+    };
+    Ok(calls
+        .into_iter()
+        .fold(root, |caller, iam| caller.impersonating(commons, iam)))
 }
 
-fn checked_root(root: Root, universe: &Universe, addresses: &Addresses<'_>) -> Result<identity::Root> {
+fn checked_root(
+    root: Root,
+    universe: &Universe,
+    addresses: &Addresses<'_>,
+) -> Result<identity::Root> {
     let sts_url = root.sts_url();
     match root {
-        Root::External(ExternalAccount { provider, source, client, user_project, .. }) => {
+        Root::External(ExternalAccount {
+            provider,
+            source,
+            client,
+            user_project,
+            ..
+        }) => {
             if user_project.is_some() && !provider.is_workforce() {
                 return Err(Error::new(
                     "`workforce_pool_user_project` is for workforce pools, and the audience is not one",
                 )
                 .with_fix("remove it; to bill API calls to a project, use `quota_project_id`"));
             }
-            let sts = Sts { endpoint: addresses.resolve(Api::Sts, sts_url)?, provider, client, user_project };
-            Ok(identity::Root::Federation(Federation { source, sts, next: None }.into()))
+            let sts = Sts {
+                endpoint: addresses.resolve(Api::Sts, sts_url)?,
+                provider,
+                client,
+                user_project,
+            };
+            Ok(identity::Root::Federation(
+                Federation {
+                    source,
+                    sts,
+                    next: None,
+                }
+                .into(),
+            ))
         }
         Root::Key { account, key, .. } => {
             if universe.domain == DEFAULT_UNIVERSE {
@@ -144,12 +188,25 @@ fn checked_root(root: Root, universe: &Universe, addresses: &Addresses<'_>) -> R
             })?;
             Ok(identity::Root::Key { account, key })
         }
-        Root::User { client, refresh_token, workforce, token_url } => {
+        Root::User {
+            client,
+            refresh_token,
+            workforce,
+            token_url,
+        } => {
             let endpoint = match workforce {
-                Some(_) => addresses.guard.endpoint(Api::Sts, token_url, &universe.domain)?,
+                Some(_) => addresses
+                    .guard
+                    .endpoint(Api::Sts, token_url, &universe.domain)?,
                 None => universe.oauth.clone()?,
             };
-            let login = UserLogin { endpoint, client, workforce, refresh_token, replacement: Arc::default() };
+            let login = UserLogin {
+                endpoint,
+                client,
+                workforce,
+                refresh_token,
+                replacement: Arc::default(),
+            };
             Ok(identity::Root::User(login.into()))
         }
     }
@@ -178,8 +235,13 @@ fn quota_project(
     environment: &Environment,
     in_file: Option<String>,
 ) -> Result<Option<HeaderValue>> {
-    let chosen = options.quota_project.clone().or_else(|| environment.get("GOOGLE_CLOUD_QUOTA_PROJECT"));
-    let Some(id) = chosen.or(in_file) else { return Ok(None) };
+    let chosen = options
+        .quota_project
+        .clone()
+        .or_else(|| environment.get("GOOGLE_CLOUD_QUOTA_PROJECT"));
+    let Some(id) = chosen.or(in_file) else {
+        return Ok(None);
+    };
     HeaderValue::try_from(id.trim())
         .map(Some)
         .map_err(|_| Error::new(format_args!("`{id}` is not a project")))
@@ -192,7 +254,9 @@ fn host(root: &Root, options: &Options, environment: &Environment) -> Result<Hos
     };
     let transport = match &options.transport {
         Some(_) if !options.roots.is_empty() => {
-            return Err(Error::new("root certificates were given, but TLS is up to the replaced transport"));
+            return Err(Error::new(
+                "root certificates were given, but TLS is up to the replaced transport",
+            ));
         }
         Some(transport) => transport.clone(),
         None => Arc::new(Network::new(environment, &options.roots)?),
@@ -203,6 +267,9 @@ fn host(root: &Root, options: &Options, environment: &Environment) -> Result<Hos
         time: options.time.clone(),
         transport,
         attempt_timeout: options.attempt_timeout.unwrap_or(ATTEMPT_TIMEOUT),
-        timeout: options.timeout.unwrap_or(TIMEOUT.saturating_add(extra)).min(LONGEST_TIMEOUT),
+        timeout: options
+            .timeout
+            .unwrap_or(TIMEOUT.saturating_add(extra))
+            .min(LONGEST_TIMEOUT),
     })
 }

@@ -58,7 +58,9 @@ impl Options {
     }
 
     fn apply_to_last_link(&self, link: Option<&mut Link>) -> Result<()> {
-        let seconds = self.lifetime.map(|lifetime| lifetime.as_secs().try_into().unwrap_or(i64::MAX));
+        let seconds = self
+            .lifetime
+            .map(|lifetime| lifetime.as_secs().try_into().unwrap_or(i64::MAX));
         let lifetime = seconds.map(file::check_lifetime).transpose()?;
         let Some(link) = link else {
             return if self.delegates.is_empty() {
@@ -69,7 +71,10 @@ impl Options {
         };
         link.lifetime = lifetime.or(link.lifetime);
         if !self.delegates.is_empty() {
-            let delegates = self.delegates.iter().map(|email| ServiceAccount::parse(email));
+            let delegates = self
+                .delegates
+                .iter()
+                .map(|email| ServiceAccount::parse(email));
             link.delegates = delegates.collect::<Result<_>>()?;
         }
         Ok(())
@@ -99,7 +104,9 @@ fn name_account(config: &mut Config, account: ServiceAccount) {
     match (config.links.last_mut(), &mut config.root) {
         (Some(link), _) => link.account = account,
         // A key needs no role to be its own account.
-        (None, Root::Key { account: own, .. }) if own.as_ref().is_none_or(|own| *own == account) => {
+        (None, Root::Key { account: own, .. })
+            if own.as_ref().is_none_or(|own| *own == account) =>
+        {
             *own = Some(account);
         }
         (None, root) => config.links.push(Link {

@@ -18,7 +18,11 @@ use crate::{
 };
 
 pub(super) fn of(flow: &Flow, request: &TokenRequest, outsider: Option<&Outsider>) -> Secret {
-    let boundaries: Vec<_> = request.boundaries.iter().map(AccessBoundary::to_options).collect();
+    let boundaries: Vec<_> = request
+        .boundaries
+        .iter()
+        .map(AccessBoundary::to_options)
+        .collect();
     let key = json!({
         "request": [kind(&request.kind, &flow.scopes), boundaries],
         "lifetime": flow.lifetime.map(|lifetime| lifetime.as_secs()),
@@ -34,7 +38,10 @@ fn kind(kind: &Kind, own_scopes: &Scopes) -> Value {
             let scopes = scopes.or(own_scopes);
             json!(["access", scopes.joined(), scopes.is_empty(), user])
         }
-        Kind::Id { audience, include_email } => json!(["id", audience, include_email]),
+        Kind::Id {
+            audience,
+            include_email,
+        } => json!(["id", audience, include_email]),
         Kind::SelfSigned(jwt::Target::Audience(audience)) => json!(["jwt_audience", audience]),
         Kind::SelfSigned(jwt::Target::Scopes(scopes)) => {
             json!(["jwt_scopes", scopes.or(own_scopes).joined()])
@@ -46,13 +53,26 @@ fn kind(kind: &Kind, own_scopes: &Scopes) -> Value {
 fn chain(identity: &Identity) -> Value {
     let universe = &identity.universe;
     let oauth = universe.oauth.as_ref().ok().map(|oauth| oauth.as_str());
-    let links = identity.links.iter().rev().map(|link| impersonation(&link.iam));
-    links.chain([root(&identity.root)]).map(|proof| json!([proof, universe.domain, oauth])).collect()
+    let links = identity
+        .links
+        .iter()
+        .rev()
+        .map(|link| impersonation(&link.iam));
+    links
+        .chain([root(&identity.root)])
+        .map(|proof| json!([proof, universe.domain, oauth]))
+        .collect()
 }
 
 fn impersonation(iam: &Iam) -> Value {
     let delegates: Vec<_> = iam.delegates.iter().map(ServiceAccount::as_str).collect();
-    json!(["iam", iam.endpoint.as_str(), iam.account.as_str(), delegates, iam.lifetime.as_secs()])
+    json!([
+        "iam",
+        iam.endpoint.as_str(),
+        iam.account.as_str(),
+        delegates,
+        iam.lifetime.as_secs()
+    ])
 }
 
 fn root(root: &Root) -> Value {
@@ -60,13 +80,29 @@ fn root(root: &Root) -> Value {
         Root::Federation(federation) => {
             let sts = &federation.sts;
             let client = sts.client.as_ref().map(|client| &client.id);
-            json!(["sts", sts.endpoint.as_str(), sts.provider.as_str(), client, sts.user_project])
+            json!([
+                "sts",
+                sts.endpoint.as_str(),
+                sts.provider.as_str(),
+                client,
+                sts.user_project
+            ])
         }
         Root::Key { account, key } => {
-            json!(["key", account.as_str(), BASE64_STANDARD.encode(key.public_key()), key.id])
+            json!([
+                "key",
+                account.as_str(),
+                BASE64_STANDARD.encode(key.public_key()),
+                key.id
+            ])
         }
         Root::User(login) => {
-            json!(["user", login.endpoint.as_str(), login.client.id, hash(&login.refresh_token)])
+            json!([
+                "user",
+                login.endpoint.as_str(),
+                login.client.id,
+                hash(&login.refresh_token)
+            ])
         }
     }
 }

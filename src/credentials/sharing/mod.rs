@@ -55,7 +55,11 @@ struct Pinned {
 
 impl Sharing {
     pub(super) fn new(folder: PathBuf, commons: &Arc<Commons>) -> Self {
-        Self { folder, commons: commons.clone(), latest: Mutex::default() }
+        Self {
+            folder,
+            commons: commons.clone(),
+            latest: Mutex::default(),
+        }
     }
 
     pub(super) async fn order<'a>(
@@ -65,12 +69,18 @@ impl Sharing {
         request: &'a TokenRequest,
     ) -> Result<Order<'a>> {
         let chain = match (flow.identity.federation(), self.warm_chain()) {
-            (Some(federation), None) => {
-                Some(self.pin(&flow.identity, federation, federation.subject_token(operation).await?))
-            }
+            (Some(federation), None) => Some(self.pin(
+                &flow.identity,
+                federation,
+                federation.subject_token(operation).await?,
+            )),
             (_, warm) => warm,
         };
-        let key = key::of(flow, request, chain.as_ref().map(|chain| &chain.provider.outsider));
+        let key = key::of(
+            flow,
+            request,
+            chain.as_ref().map(|chain| &chain.provider.outsider),
+        );
         let identity = chain.map_or_else(|| flow.identity.clone(), |chain| chain.identity);
         Ok(Order {
             shared: Some(Entry::new(&self.folder, &key, flow.quota_project.clone())),
@@ -89,31 +99,55 @@ impl Sharing {
     /// One that can fetch with no new subject token.
     fn warm_chain(&self) -> Option<PinnedChain> {
         let is_warm = |chain: &PinnedChain| {
-            chain.identity.links.last().is_some_and(|link| link.caller_token.hit().is_some())
+            chain
+                .identity
+                .links
+                .last()
+                .is_some_and(|link| link.caller_token.hit().is_some())
         };
         lock(&self.latest).clone().filter(is_warm)
     }
 
-    fn pin(&self, identity: &Identity, federation: &Federation, subject: SubjectToken) -> PinnedChain {
+    fn pin(
+        &self,
+        identity: &Identity,
+        federation: &Federation,
+        subject: SubjectToken,
+    ) -> PinnedChain {
         let outsider = Outsider::of(&subject);
         let mut latest = lock(&self.latest);
         let chain = match &*latest {
             // Without links there is no token to share, and each request needs its own subject token.
-            Some(chain) if chain.provider.outsider == outsider && !identity.links.is_empty() => chain.clone(),
+            Some(chain) if chain.provider.outsider == outsider && !identity.links.is_empty() => {
+                chain.clone()
+            }
             _ => self.new_chain(identity, federation, outsider),
         };
         *lock(&chain.provider.unspent) = Some(subject);
         latest.insert(chain).clone()
     }
 
-    fn new_chain(&self, identity: &Identity, federation: &Federation, outsider: Outsider) -> PinnedChain {
-        let provider =
-            Arc::new(Pinned { outsider, unspent: Mutex::default(), federation: federation.clone() });
+    fn new_chain(
+        &self,
+        identity: &Identity,
+        federation: &Federation,
+        outsider: Outsider,
+    ) -> PinnedChain {
+        let provider = Arc::new(Pinned {
+            outsider,
+            unspent: Mutex::default(),
+            federation: federation.clone(),
+        });
         let mut federation = federation.clone();
         federation.source.idp = provider.clone();
-        let root = Identity { root: Root::Federation(federation.into()).into(), ..identity.without_links() };
+        let root = Identity {
+            root: Root::Federation(federation.into()).into(),
+            ..identity.without_links()
+        };
         let links = identity.links.iter();
-        let identity = links.fold(root, |caller, link| caller.impersonating(&self.commons, link.iam.clone()));
+        let identity = links.fold(root, |caller, link| {
+            caller.impersonating(&self.commons, link.iam.clone())
+        });
         PinnedChain { provider, identity }
     }
 }

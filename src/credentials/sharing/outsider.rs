@@ -26,7 +26,9 @@ impl Outsider {
     pub(super) fn of(subject: &SubjectToken) -> Self {
         let who = match &subject.identity {
             Some(key) => json!(["key", hash(key)]),
-            None => lasting_claims(subject).unwrap_or_else(|| json!(["token", hash(subject.secret())])),
+            None => {
+                lasting_claims(subject).unwrap_or_else(|| json!(["token", hash(subject.secret())]))
+            }
         };
         Self(json!([subject.token_type().urn(), who]))
     }
@@ -34,9 +36,12 @@ impl Outsider {
 
 fn lasting_claims(subject: &SubjectToken) -> Option<Value> {
     subject.claims().subject.as_ref()?;
-    let payload = jwt_payload(subject.secret().expose()).filter(|payload| payload.len() <= LARGEST_CLAIMS)?;
+    let payload =
+        jwt_payload(subject.secret().expose()).filter(|payload| payload.len() <= LARGEST_CLAIMS)?;
     let claims: BTreeMap<String, &RawValue> = serde_json::from_str(&payload).ok()?;
-    let lasting = claims.into_iter().filter(|(name, _)| !PER_ISSUE_CLAIMS.contains(&name.as_str()));
+    let lasting = claims
+        .into_iter()
+        .filter(|(name, _)| !PER_ISSUE_CLAIMS.contains(&name.as_str()));
     lasting.map(|(name, raw)| claim(&name, raw.get())).collect()
 }
 
@@ -84,15 +89,18 @@ mod tests {
             r#""a": {"\\": ["\"", 0.1000000000000000000N]}"#,
             r#""id": Ne-999"#,
         ] {
-            assert_ne!(outsider(&claim.replace('N', "1")), outsider(&claim.replace('N', "2")), "{claim}");
+            assert_ne!(
+                outsider(&claim.replace('N', "1")),
+                outsider(&claim.replace('N', "2")),
+                "{claim}"
+            );
         }
     }
 
     #[test]
     fn all_other_claims_stand_as_in_version_1() {
         let claims = r#""z": [18446744073709551615, -7, 1.5, true], "id": "108234567890123456781", "exp": 1900000000.1234567"#;
-        let expected =
-            r#"[["id","108234567890123456781"],["sub","s"],["z",[18446744073709551615,-7,1.5,true]]]"#;
+        let expected = r#"[["id","108234567890123456781"],["sub","s"],["z",[18446744073709551615,-7,1.5,true]]]"#;
         assert_eq!(outsider(claims).to_string(), expected);
     }
 }

@@ -12,8 +12,10 @@ use crate::{
 const TOKEN_CREATOR: &str = "roles/iam.serviceAccountTokenCreator";
 
 /// How IAM words a missing binding. A perimeter, a quota project and a proxy answer 403 too.
-const MISSING_BINDING: [&str; 2] =
-    ["Permission 'iam.serviceAccounts.", "The caller does not have permission"];
+const MISSING_BINDING: [&str; 2] = [
+    "Permission 'iam.serviceAccounts.",
+    "The caller does not have permission",
+];
 
 const FIXES: &Fixes<'_> = &[
     (
@@ -28,7 +30,10 @@ const FIXES: &Fixes<'_> = &[
         "insufficient authentication scopes",
         "the calling credentials need the cloud-platform scope: log in again with it",
     ),
-    ("Gaia id not found", "check the service account's email: no account has it"),
+    (
+        "Gaia id not found",
+        "check the service account's email: no account has it",
+    ),
     (
         "lifetimes of more than 1 hour",
         "ask for 3600 seconds or less, or list the account in the organization policy constraints/iam.allowServiceAccountCredentialLifetimeExtension",
@@ -67,9 +72,13 @@ pub(in crate::google) enum Purpose {
 }
 
 pub(in crate::google) fn impersonation(error: Error, attempt: &Attempt<'_>) -> Error {
-    let is_bare = error.server_code().or(error.server_reason()).is_none() && error.evidence().is_empty();
+    let is_bare =
+        error.server_code().or(error.server_reason()).is_none() && error.evidence().is_empty();
     let lacks_binding = is_bare || MISSING_BINDING.iter().any(|words| says(&error, words));
-    if error.status() == Some(StatusCode::FORBIDDEN) && lacks_binding && !is_perimeter_denial(&error) {
+    if error.status() == Some(StatusCode::FORBIDDEN)
+        && lacks_binding
+        && !is_perimeter_denial(&error)
+    {
         return with_bindings(error, attempt);
     }
     if attempt.purpose == Purpose::AccessToken {
@@ -98,10 +107,15 @@ fn with_bindings(error: Error, attempt: &Attempt<'_>) -> Error {
         .with_fix("grant the role, then allow it up to 5 minutes to take effect:");
 
     // Each link of a delegation chain needs the role on the next.
-    let links = attempt.delegates.iter().map(|link| format!("serviceAccount:{link}"));
+    let links = attempt
+        .delegates
+        .iter()
+        .map(|link| format!("serviceAccount:{link}"));
     let members = [member].into_iter().chain(links);
     let accounts = attempt.delegates.iter().chain([attempt.account]);
-    let bindings = members.zip(accounts).map(|(member, account)| binding(account, role, &member));
+    let bindings = members
+        .zip(accounts)
+        .map(|(member, account)| binding(account, role, &member));
     bindings.chain(assumption).fold(error, Error::with_fix)
 }
 
@@ -120,11 +134,19 @@ fn binding(account: &ServiceAccount, role: &str, member: &str) -> String {
 
 /// The member, and what naming it so assumes.
 fn federated_member(federated: &Federated) -> (String, Option<String>) {
-    let Federated { provider, token_type, subject, .. } = federated;
+    let Federated {
+        provider,
+        token_type,
+        subject,
+        ..
+    } = federated;
     let member = |subject| provider.principal(subject);
     let assuming = |claim| format!("this assumes that the provider maps google.subject={claim}");
     let (claim, meaning) = match token_type {
-        TokenType::Aws4Request => ("assertion.arn", "the Arn that `aws sts get-caller-identity` prints"),
+        TokenType::Aws4Request => (
+            "assertion.arn",
+            "the Arn that `aws sts get-caller-identity` prints",
+        ),
         TokenType::Saml2 => ("assertion.subject", "the assertion's NameID"),
         TokenType::Mtls => ("assertion.subject.dn.cn", "the certificate's common name"),
         _ => ("assertion.sub", "the token's `sub`"),
@@ -140,9 +162,13 @@ fn federated_member(federated: &Federated) -> (String, Option<String>) {
     match subject {
         Some(subject) if subject.len() <= SUBJECT_LIMIT => (member(subject), Some(assuming(claim))),
         // STS took the token, so the provider cannot be mapping the whole claim.
-        Some(_) => {
-            (member("SUBJECT"), Some("SUBJECT is what the provider maps to google.subject".to_owned()))
-        }
-        None => (member("SUBJECT"), Some(format!("{}; SUBJECT is {meaning}", assuming(claim)))),
+        Some(_) => (
+            member("SUBJECT"),
+            Some("SUBJECT is what the provider maps to google.subject".to_owned()),
+        ),
+        None => (
+            member("SUBJECT"),
+            Some(format!("{}; SUBJECT is {meaning}", assuming(claim))),
+        ),
     }
 }

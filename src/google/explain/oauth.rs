@@ -14,11 +14,18 @@ pub(in crate::google) fn bearer_grant(error: Error, account: &str) -> Error {
         "list",
         &format!("--iam-account={account}"),
     ]);
-    let lost_key = format!("the key is deleted, disabled or another account's; look for its id in: {list}");
+    let lost_key =
+        format!("the key is deleted, disabled or another account's; look for its id in: {list}");
     let fixes = [
-        ("must be a short-lived token", "this machine's clock is wrong: set it, and keep it set with NTP"),
+        (
+            "must be a short-lived token",
+            "this machine's clock is wrong: set it, and keep it set with NTP",
+        ),
         ("Invalid JWT Signature", &lost_key),
-        ("account not found", "check the service account's email: no account has it"),
+        (
+            "account not found",
+            "check the service account's email: no account has it",
+        ),
         (
             "Invalid email or User ID",
             "check the user's email: it must be a primary address in the Workspace domain",
@@ -32,7 +39,11 @@ pub(in crate::google) fn bearer_grant(error: Error, account: &str) -> Error {
 }
 
 pub(in crate::google) fn login(error: Error, is_workforce: bool) -> Error {
-    let flag = if is_workforce { " --login-config=LOGIN_CONFIG_FILE" } else { "" };
+    let flag = if is_workforce {
+        " --login-config=LOGIN_CONFIG_FILE"
+    } else {
+        ""
+    };
     // Without its flags, a login that impersonated an account would come back as the bare user.
     let log_in = format!(
         "the login has expired or was revoked; repeat it, with any flags that it had: gcloud auth application-default login{flag}"

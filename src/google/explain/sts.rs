@@ -26,7 +26,10 @@ const QUOTA: (&str, &str) = (
 const FLEET_FIXES: &Fixes<'_> = &[
     ("Invalid value for \"audience\"", FLEET_MEMBERSHIP),
     ("invalid_target", FLEET_MEMBERSHIP),
-    ("expected audience", "give the projected token the fleet's pool as its `audience`"),
+    (
+        "expected audience",
+        "give the projected token the fleet's pool as its `audience`",
+    ),
     QUOTA,
 ];
 const FLEET_MEMBERSHIP: &str = "compare `audience` with the pool and identity provider under `authority` in: gcloud container fleet memberships describe MEMBERSHIP --location=LOCATION --project=PROJECT_ID";
@@ -41,7 +44,10 @@ const WORKFORCE_FIXES: &Fixes<'_> = &[
         "invalid_target",
         "check the pool and the provider: one of them does not exist, or is disabled or deleted",
     ),
-    ("expected audience", "use a token that was issued to the provider's client id"),
+    (
+        "expected audience",
+        "use a token that was issued to the provider's client id",
+    ),
     (
         "quota_exceeded",
         "exchange less often: share one `Credentials`, or use --cache or `wif serve`; the default quota is 1,000 a minute for an organization",
@@ -61,7 +67,10 @@ const FIXES: &Fixes<'_> = &[
         "Scope(s) must be provided",
         "pass a scope, such as --scope https://www.googleapis.com/auth/cloud-platform",
     ),
-    ("127 bytes", "map google.subject to a shorter claim, or to a part of this one with extract()"),
+    (
+        "127 bytes",
+        "map google.subject to a shorter claim, or to a part of this one with extract()",
+    ),
     (
         "attribute condition",
         "make the provider's attribute condition accept this identity, or run as one that it accepts",
@@ -99,7 +108,10 @@ const FIXES: &Fixes<'_> = &[
         "AWS refused the keys: check them with `aws sts get-caller-identity`, and that temporary keys come with their session token",
     ),
     QUOTA,
-    ("invalid_client", "check `client_id` and `client_secret` in the credential file"),
+    (
+        "invalid_client",
+        "check `client_id` and `client_secret` in the credential file",
+    ),
 ];
 
 pub(in crate::google) fn exchange(
@@ -108,7 +120,9 @@ pub(in crate::google) fn exchange(
     subject: &SubjectToken,
     now: SystemTime,
 ) -> Error {
-    let Some(status) = error.status() else { return error };
+    let Some(status) = error.status() else {
+        return error;
+    };
     let claims = subject.claims();
     let shorten = claims
         .subject
@@ -126,7 +140,8 @@ pub(in crate::google) fn exchange(
         return with_known_fix(expired.iter().fold(error, absorb), &fixes);
     }
 
-    let about_the_name = says(&error, "invalid_target") || says(&error, "Invalid value for \"audience\"");
+    let about_the_name =
+        says(&error, "invalid_target") || says(&error, "Invalid value for \"audience\"");
     let mut error = error.with_evidence(format_args!("provider: {provider}"));
     if about_the_name && let Err(flaw) = provider.check() {
         return absorb(error, &flaw);
@@ -140,7 +155,10 @@ pub(in crate::google) fn exchange(
         let unexplained = !FIXES.iter().any(|(words, _)| says(&error, words));
         let audience = audience_doubt(provider, claims, says(&error, "expected audience"))
             .filter(|_| unexplained || says(&error, "expected audience"));
-        error = audience.into_iter().chain(other_doubts(subject, now)).fold(error, Error::with_evidence);
+        error = audience
+            .into_iter()
+            .chain(other_doubts(subject, now))
+            .fold(error, Error::with_evidence);
     }
     error = with_known_fix(error, &fixes);
     match provider.describe_command() {
@@ -153,7 +171,11 @@ fn fixes_for(provider: &ProviderName) -> Vec<(&'static str, &'static str)> {
     if provider.fleet_pool().is_some() {
         return FLEET_FIXES.to_vec();
     }
-    let own = if provider.is_workforce() { WORKFORCE_FIXES } else { &[] };
+    let own = if provider.is_workforce() {
+        WORKFORCE_FIXES
+    } else {
+        &[]
+    };
     [own, FIXES].concat()
 }
 
@@ -169,22 +191,37 @@ pub(in crate::google) fn downscoping(error: Error) -> Error {
 pub(crate) fn expiry(subject: &SubjectToken, now: SystemTime) -> Option<Error> {
     let end = subject.claims().expires_at.filter(|end| *end <= now)?;
     let origin = subject.origin().unwrap_or("the provider");
-    let proof = if subject.token_type() == TokenType::Mtls { "certificate" } else { "token" };
-    let error = Error::new(format_args!("the subject token from {origin} expired at {}", relative(end, now)));
-    Some(
-        error.with_fix(format_args!(
-            "have {origin} give a fresh {proof}; if this one is fresh, a clock is wrong"
-        )),
-    )
+    let proof = if subject.token_type() == TokenType::Mtls {
+        "certificate"
+    } else {
+        "token"
+    };
+    let error = Error::new(format_args!(
+        "the subject token from {origin} expired at {}",
+        relative(end, now)
+    ));
+    Some(error.with_fix(format_args!(
+        "have {origin} give a fresh {proof}; if this one is fresh, a clock is wrong"
+    )))
 }
 
 /// What STS may object to, short of an expiry.
-pub(crate) fn doubts(provider: &ProviderName, subject: &SubjectToken, now: SystemTime) -> Vec<String> {
-    audience_doubt(provider, subject.claims(), false).into_iter().chain(other_doubts(subject, now)).collect()
+pub(crate) fn doubts(
+    provider: &ProviderName,
+    subject: &SubjectToken,
+    now: SystemTime,
+) -> Vec<String> {
+    audience_doubt(provider, subject.claims(), false)
+        .into_iter()
+        .chain(other_doubts(subject, now))
+        .collect()
 }
 
 fn absorb(error: Error, finding: &Error) -> Error {
-    finding.fix().iter().fold(error.with_evidence(finding.message()), Error::with_fix)
+    finding
+        .fix()
+        .iter()
+        .fold(error.with_evidence(finding.message()), Error::with_fix)
 }
 
 fn summary(subject: &SubjectToken) -> String {
@@ -194,18 +231,30 @@ fn summary(subject: &SubjectToken) -> String {
         ("issuer", claims.issuer.as_deref()),
         ("subject", claims.subject.as_deref()),
     ];
-    let known = parts.iter().filter_map(|(name, value)| Some(format!(", {name} {}", (*value)?)));
-    format!("subject token: {}{}", subject.token_type(), known.collect::<String>())
+    let known = parts
+        .iter()
+        .filter_map(|(name, value)| Some(format!(", {name} {}", (*value)?)));
+    format!(
+        "subject token: {}{}",
+        subject.token_type(),
+        known.collect::<String>()
+    )
 }
 
 fn audience_doubt(provider: &ProviderName, claims: &Claims, refused: bool) -> Option<String> {
     let expected = provider.token_audience();
-    let matches =
-        claims.audiences.iter().any(|audience| *audience == expected || audience == provider.as_str());
+    let matches = claims
+        .audiences
+        .iter()
+        .any(|audience| *audience == expected || audience == provider.as_str());
     if !refused && (matches || claims.audiences.is_empty() || provider.is_workforce()) {
         return None;
     }
-    let found = if claims.audiences.is_empty() { "missing".to_owned() } else { claims.audiences.join(", ") };
+    let found = if claims.audiences.is_empty() {
+        "missing".to_owned()
+    } else {
+        claims.audiences.join(", ")
+    };
     let wanted = if provider.is_workforce() {
         format!("the provider {provider} expects its client id")
     } else if provider.fleet_pool().is_some() {
@@ -237,14 +286,22 @@ fn other_doubts(subject: &SubjectToken, now: SystemTime) -> Vec<String> {
             ));
         }
     }
-    let mapped = claims.subject.as_deref().map(|subject| service_connection(subject).unwrap_or(subject));
-    if let Some(length) = mapped.map(str::len).filter(|length| *length > SUBJECT_LIMIT) {
+    let mapped = claims
+        .subject
+        .as_deref()
+        .map(|subject| service_connection(subject).unwrap_or(subject));
+    if let Some(length) = mapped
+        .map(str::len)
+        .filter(|length| *length > SUBJECT_LIMIT)
+    {
         doubts.push(format!(
             "the token's subject is {length} bytes long, and google.subject may have {SUBJECT_LIMIT}"
         ));
     }
     if subject.token_type() == TokenType::Mtls && subject.certificate.is_none() {
-        doubts.push("the provider gave an X.509 chain but no client certificate to present".to_owned());
+        doubts.push(
+            "the provider gave an X.509 chain but no client certificate to present".to_owned(),
+        );
     }
     doubts
 }

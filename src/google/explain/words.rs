@@ -7,7 +7,10 @@ pub(super) type Fixes<'a> = [(&'a str, &'a str)];
 
 /// Whether the server's code or description holds `words`.
 pub(super) fn says(error: &Error, words: &str) -> bool {
-    [error.server_code(), error.server_reason()].into_iter().flatten().any(|text| text.contains(words))
+    [error.server_code(), error.server_reason()]
+        .into_iter()
+        .flatten()
+        .any(|text| text.contains(words))
 }
 
 /// Any of Google's services may give this refusal, and no role or setting of ours overrides it.

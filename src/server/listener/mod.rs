@@ -36,12 +36,21 @@ impl ListeningServer {
         admission: Arc<Admission>,
         routes: Arc<Routes>,
     ) -> io::Result<Self> {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        let socket = if address.is_ipv4() {
+            TcpSocket::new_v4()
+        } else {
+            TcpSocket::new_v6()
+        }?;
         // On Windows this option would let another program take over the port.
         socket.set_reuseaddr(cfg!(unix))?;
         socket.bind(address)?;
         let listener = socket.listen(1024)?;
-        Ok(Self { address: listener.local_addr()?, listener, admission, routes })
+        Ok(Self {
+            address: listener.local_addr()?,
+            listener,
+            admission,
+            routes,
+        })
     }
 
     /// The address, for clients' `GCE_METADATA_HOST`, `GCE_METADATA_ROOT` and `GCE_METADATA_IP`.
@@ -59,14 +68,19 @@ impl ListeningServer {
         }
         drop((self.listener, stop_signal));
         stopping.send_replace(());
-        tokio::time::timeout(STOP_TIMEOUT, stopping.closed()).await.ok();
+        tokio::time::timeout(STOP_TIMEOUT, stopping.closed())
+            .await
+            .ok();
     }
 
     async fn accept_for_ever(&self, pools: &mut Pools, stop: &watch::Receiver<()>) -> Infallible {
         let owners = Owners::probe(self.address);
         loop {
             let arrivals = self.arrivals(pools.at_once).await;
-            let ends = arrivals.iter().map(|arrival| (arrival.peer, arrival.local)).collect();
+            let ends = arrivals
+                .iter()
+                .map(|arrival| (arrival.peer, arrival.local))
+                .collect();
             let verdicts = self.admission.check_peers(owners, ends).await;
             for (Arrival { stream, local, .. }, verdict) in arrivals.into_iter().zip(verdicts) {
                 let activity = Activity::default();
@@ -77,8 +91,15 @@ impl ListeningServer {
                     local,
                     verdict,
                 };
-                let pool = if verdict.is_ok() { &mut pools.admitted } else { &mut pools.strangers };
-                pool.add(tokio::spawn(connection.serve(stream, stop.clone())).abort_handle(), activity);
+                let pool = if verdict.is_ok() {
+                    &mut pools.admitted
+                } else {
+                    &mut pools.strangers
+                };
+                pool.add(
+                    tokio::spawn(connection.serve(stream, stop.clone())).abort_handle(),
+                    activity,
+                );
             }
             // Lets evicted connections close before more are taken.
             tokio::task::yield_now().await;
@@ -104,7 +125,11 @@ impl ListeningServer {
 
     async fn accept(&self) -> io::Result<Arrival> {
         let (stream, peer) = self.listener.accept().await?;
-        Ok(Arrival { local: stream.local_addr()?, peer, stream })
+        Ok(Arrival {
+            local: stream.local_addr()?,
+            peer,
+            stream,
+        })
     }
 }
 
@@ -116,7 +141,9 @@ struct Arrival {
 
 impl fmt::Debug for ListeningServer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("ListeningServer").field("address", &self.address).finish_non_exhaustive()
+        f.debug_struct("ListeningServer")
+            .field("address", &self.address)
+            .finish_non_exhaustive()
     }
 }
 
@@ -134,9 +161,15 @@ impl Connection {
         let this = &self;
         let service = service_fn(|request: http::Request<_>| async move {
             let _busy = this.activity.begin();
-            let verdict =
-                this.verdict.and_then(|()| this.admission.check_headers(request.headers(), this.local.ip()));
-            Ok::<_, Infallible>(this.routes.answer(request.method(), request.uri(), verdict).await)
+            let verdict = this.verdict.and_then(|()| {
+                this.admission
+                    .check_headers(request.headers(), this.local.ip())
+            });
+            Ok::<_, Infallible>(
+                this.routes
+                    .answer(request.method(), request.uri(), verdict)
+                    .await,
+            )
         });
         let mut builder = http1::Builder::new();
         builder
@@ -144,7 +177,8 @@ impl Connection {
             .header_read_timeout(IDLE_TIMEOUT)
             .max_buf_size(LARGEST_REQUEST)
             .title_case_headers(true);
-        let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
+        let mut connection =
+            std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
         tokio::select! {
             biased;
             _ = connection.as_mut() => return,

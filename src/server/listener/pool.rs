@@ -27,8 +27,13 @@ impl Pools {
         let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
         #[cfg(not(unix))]
         let limit: Option<u64> = None;
-        let admitted = limit.map_or(MOST_ADMITTED, |limit| (limit / 2).clamp(8, MOST_ADMITTED)) as usize;
-        Self { admitted: Pool::new(admitted), strangers: Pool::new(admitted / 8), at_once: admitted / 8 }
+        let admitted =
+            limit.map_or(MOST_ADMITTED, |limit| (limit / 2).clamp(8, MOST_ADMITTED)) as usize;
+        Self {
+            admitted: Pool::new(admitted),
+            strangers: Pool::new(admitted / 8),
+            at_once: admitted / 8,
+        }
     }
 }
 
@@ -40,16 +45,25 @@ pub(super) struct Pool {
 
 impl Pool {
     fn new(capacity: usize) -> Self {
-        Self { connections: VecDeque::new(), capacity }
+        Self {
+            connections: VecDeque::new(),
+            capacity,
+        }
     }
 
     pub(super) fn add(&mut self, connection: AbortHandle, activity: Activity) {
         if self.connections.len() >= self.capacity {
-            self.connections.retain(|(connection, _)| !connection.is_finished());
+            self.connections
+                .retain(|(connection, _)| !connection.is_finished());
         }
         if self.connections.len() >= self.capacity {
-            let idle = self.connections.iter().position(|(_, activity)| !activity.0.load(Relaxed));
-            self.connections.remove(idle.unwrap_or(0)).inspect(|(evicted, _)| evicted.abort());
+            let idle = self
+                .connections
+                .iter()
+                .position(|(_, activity)| !activity.0.load(Relaxed));
+            self.connections
+                .remove(idle.unwrap_or(0))
+                .inspect(|(evicted, _)| evicted.abort());
         }
         self.connections.push_back((connection, activity));
     }
@@ -57,7 +71,9 @@ impl Pool {
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        self.connections.iter().for_each(|(connection, _)| connection.abort());
+        self.connections
+            .iter()
+            .for_each(|(connection, _)| connection.abort());
     }
 }
 

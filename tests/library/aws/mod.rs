@@ -15,7 +15,8 @@ use crate::{
     support::{World, assert_says},
 };
 
-const KEYS: &str = r#"{"AccessKeyId": "ASIAEXAMPLE", "SecretAccessKey": "secret", "Token": "session"}"#;
+const KEYS: &str =
+    r#"{"AccessKeyId": "ASIAEXAMPLE", "SecretAccessKey": "secret", "Token": "session"}"#;
 
 fn version_1_imds(seen: &Seen) -> Answer {
     match seen.path() {
@@ -26,7 +27,11 @@ fn version_1_imds(seen: &Seen) -> Answer {
     }
 }
 
-async fn envelope(fake: &Fake, aws: Aws, variables: &[(&str, &str)]) -> Result<Value, gcp_wif::Error> {
+async fn envelope(
+    fake: &Fake,
+    aws: Aws,
+    variables: &[(&str, &str)],
+) -> Result<Value, gcp_wif::Error> {
     let token = fake
         .with_idp(aws)
         .environment(variables.iter().copied().collect::<Environment>())
@@ -42,14 +47,25 @@ async fn envelope(fake: &Fake, aws: Aws, variables: &[(&str, &str)]) -> Result<V
 #[tokio::test]
 async fn imds_is_asked_only_for_what_is_missing() {
     let mut world = World::new();
-    world.cloud.aws_keys("lambda").into_iter().for_each(|(name, value)| world.set(name, value));
+    world
+        .cloud
+        .aws_keys("lambda")
+        .into_iter()
+        .for_each(|(name, value)| world.set(name, value));
     assert_says(world.grant(&world.stock("aws")).await.subject, "/lambda/");
-    assert_eq!(world.cloud.calls(Service::AwsImds), 2, "a session and the zone");
+    assert_eq!(
+        world.cloud.calls(Service::AwsImds),
+        2,
+        "a session and the zone"
+    );
     world.set("AWS_DEFAULT_REGION", "cn-north-1");
     assert_says(world.grant(&world.stock("aws")).await.subject, "/lambda/");
     assert_eq!(world.cloud.calls(Service::AwsImds), 2);
     world.set("AWS_SECRET_ACCESS_KEY", "wrong");
-    assert_says(world.refusal(&world.stock("aws")).await, "SignatureDoesNotMatch");
+    assert_says(
+        world.refusal(&world.stock("aws")).await,
+        "SignatureDoesNotMatch",
+    );
 }
 
 #[tokio::test]
@@ -63,8 +79,14 @@ async fn a_container_reads_its_rotating_authorization() {
     ] {
         world.set(name, value);
     }
-    world.set("AWS_CONTAINER_CREDENTIALS_FULL_URI", world.url("/aws/container"));
-    world.set("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE", world.write("pod", "a\r\nb: c"));
+    world.set(
+        "AWS_CONTAINER_CREDENTIALS_FULL_URI",
+        world.url("/aws/container"),
+    );
+    world.set(
+        "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE",
+        world.write("pod", "a\r\nb: c"),
+    );
     assert_says(world.refusal(&world.stock("aws")).await, "line break");
     world.write("pod", format!("{}\n", Emulator::SECRET));
     assert_says(world.grant(&world.stock("aws")).await.subject, "/task/");
@@ -76,15 +98,42 @@ async fn a_broken_source_never_falls_through_to_the_instance() {
     let mut world = World::new();
     let clean = world.environment.with("AWS_REGION", "us-east-2");
     for (name, value, words) in [
-        ("AWS_ACCESS_KEY_ID", "AKIAEXAMPLE".to_owned(), "AWS_SECRET_ACCESS_KEY is not set"),
-        ("AWS_METADATA_SERVICE_TIMEOUT", "soon".to_owned(), "AWS_METADATA_SERVICE_TIMEOUT must be"),
-        ("AWS_PROFILE", "absent".to_owned(), "profile absent, which does not exist"),
-        ("AWS_WEB_IDENTITY_TOKEN_FILE", "absent".to_owned(), "AWS_ROLE_ARN is not set"),
-        ("AWS_CONTAINER_CREDENTIALS_FULL_URI", world.url("/aws/container"), "answered 401"),
-        ("AWS_CONFIG_FILE", world.write("config", "[default\n"), "the AWS profiles"),
+        (
+            "AWS_ACCESS_KEY_ID",
+            "AKIAEXAMPLE".to_owned(),
+            "AWS_SECRET_ACCESS_KEY is not set",
+        ),
+        (
+            "AWS_METADATA_SERVICE_TIMEOUT",
+            "soon".to_owned(),
+            "AWS_METADATA_SERVICE_TIMEOUT must be",
+        ),
+        (
+            "AWS_PROFILE",
+            "absent".to_owned(),
+            "profile absent, which does not exist",
+        ),
+        (
+            "AWS_WEB_IDENTITY_TOKEN_FILE",
+            "absent".to_owned(),
+            "AWS_ROLE_ARN is not set",
+        ),
+        (
+            "AWS_CONTAINER_CREDENTIALS_FULL_URI",
+            world.url("/aws/container"),
+            "answered 401",
+        ),
+        (
+            "AWS_CONFIG_FILE",
+            world.write("config", "[default\n"),
+            "the AWS profiles",
+        ),
         (
             "AWS_SHARED_CREDENTIALS_FILE",
-            world.write("keys", "[default]\naws_access_key_id =\naws_secret_access_key = s\n"),
+            world.write(
+                "keys",
+                "[default]\naws_access_key_id =\naws_secret_access_key = s\n",
+            ),
             "is empty",
         ),
         ("AWS_EC2_METADATA_DISABLED", "TRUE".to_owned(), "forbids"),
@@ -98,7 +147,9 @@ async fn a_broken_source_never_falls_through_to_the_instance() {
 #[tokio::test]
 async fn an_ended_session_is_renewed() {
     let world = World::new();
-    world.cloud.inject(Service::AwsImds, Fault::Delay(std::time::Duration::ZERO));
+    world
+        .cloud
+        .inject(Service::AwsImds, Fault::Delay(std::time::Duration::ZERO));
     world.cloud.inject(Service::AwsImds, Fault::Status(401));
     assert_says(world.grant(&world.stock("aws")).await.subject, "/instance/");
     assert_eq!(world.cloud.calls(Service::AwsImds), 6);
@@ -107,28 +158,54 @@ async fn an_ended_session_is_renewed() {
 #[tokio::test(start_paused = true)]
 async fn version_2_is_tried_first_and_version_1_only_where_allowed() {
     let fake = Fake::new(version_1_imds);
-    let signed =
-        envelope(&fake, Aws::default(), &[("AWS_EC2_METADATA_SERVICE_ENDPOINT_MODE", "IPv6")]).await.unwrap();
+    let signed = envelope(
+        &fake,
+        Aws::default(),
+        &[("AWS_EC2_METADATA_SERVICE_ENDPOINT_MODE", "IPv6")],
+    )
+    .await
+    .unwrap();
     assert_eq!(
         signed["url"],
         "https://sts.us-west-2.amazonaws.com/?Action=GetCallerIdentity&Version=2011-06-15"
     );
-    assert_eq!(fake.seen()[0].request.uri(), "http://[fd00:ec2::254]/latest/api/token");
+    assert_eq!(
+        fake.seen()[0].request.uri(),
+        "http://[fd00:ec2::254]/latest/api/token"
+    );
 
     assert_says(
-        envelope(&fake, Aws::default(), &[("AWS_EC2_METADATA_V1_DISABLED", "true")]).await.unwrap_err(),
+        envelope(
+            &fake,
+            Aws::default(),
+            &[("AWS_EC2_METADATA_V1_DISABLED", "true")],
+        )
+        .await
+        .unwrap_err(),
         "answered 405",
     );
-    let demands_v2 = Aws::default().imds_session_url("http://127.0.0.1/latest/api/token").unwrap();
-    assert_says(envelope(&fake, demands_v2, &[]).await.unwrap_err(), "answered 405");
+    let demands_v2 = Aws::default()
+        .imds_session_url("http://127.0.0.1/latest/api/token")
+        .unwrap();
+    assert_says(
+        envelope(&fake, demands_v2, &[]).await.unwrap_err(),
+        "answered 405",
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_silent_put_ends_soon_with_a_word_on_the_hop_limit() {
-    let fake =
-        Fake::new(|seen| if seen.request.method() == "PUT" { Answer::Silence } else { Answer::new(401, "") });
+    let fake = Fake::new(|seen| {
+        if seen.request.method() == "PUT" {
+            Answer::Silence
+        } else {
+            Answer::new(401, "")
+        }
+    });
     assert_says(
-        envelope(&fake, Aws::default(), &[("AWS_REGION", "us-east-1")]).await.unwrap_err(),
+        envelope(&fake, Aws::default(), &[("AWS_REGION", "us-east-1")])
+            .await
+            .unwrap_err(),
         "hop limit",
     );
     assert_eq!(fake.elapsed().as_secs(), 2);
@@ -136,8 +213,13 @@ async fn a_silent_put_ends_soon_with_a_word_on_the_hop_limit() {
 
 #[tokio::test(start_paused = true)]
 async fn only_silence_is_blamed_on_the_hop_limit() {
-    let error = envelope(&Fake::new(|_| Answer::Broken), Aws::default(), &[]).await.unwrap_err();
-    assert_eq!(error.fix(), ["off EC2, set AWS_REGION and one source of AWS credentials"]);
+    let error = envelope(&Fake::new(|_| Answer::Broken), Aws::default(), &[])
+        .await
+        .unwrap_err();
+    assert_eq!(
+        error.fix(),
+        ["off EC2, set AWS_REGION and one source of AWS credentials"]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -148,17 +230,35 @@ async fn the_settings_give_imds_more_time_and_more_attempts() {
         ("AWS_METADATA_SERVICE_NUM_ATTEMPTS", "7"),
     ];
     let silent = Fake::new(|_| Answer::Silence);
-    assert_says(envelope(&silent, Aws::default(), &variables).await.unwrap_err(), "rules out IMDSv1");
+    assert_says(
+        envelope(&silent, Aws::default(), &variables)
+            .await
+            .unwrap_err(),
+        "rules out IMDSv1",
+    );
     assert_eq!((silent.count(), silent.elapsed().as_secs()), (7, 21));
 
-    let starting =
-        Fake::new(|seen| if seen.number < 5 { Answer::new(404, "") } else { version_1_imds(seen) });
-    envelope(&starting, Aws::default(), &variables[1..]).await.unwrap();
+    let starting = Fake::new(|seen| {
+        if seen.number < 5 {
+            Answer::new(404, "")
+        } else {
+            version_1_imds(seen)
+        }
+    });
+    envelope(&starting, Aws::default(), &variables[1..])
+        .await
+        .unwrap();
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_version_1_server_that_has_answered_gets_the_usual_patience() {
-    let fake = Fake::new(|seen| if seen.number == 3 { Answer::Silence } else { version_1_imds(seen) });
+    let fake = Fake::new(|seen| {
+        if seen.number == 3 {
+            Answer::Silence
+        } else {
+            version_1_imds(seen)
+        }
+    });
     envelope(&fake, Aws::default(), &[]).await.unwrap();
     assert_eq!(fake.elapsed().as_secs(), 10);
 }
@@ -169,9 +269,18 @@ async fn only_the_stock_imds_address_gives_way_to_the_hosts_own() {
         let fake = Fake::new(version_1_imds);
         let url = format!("http://{in_file}/latest/meta-data/iam/security-credentials");
         let aws = Aws::default().imds_credentials_url(&url).unwrap();
-        envelope(&fake, aws, &[("AWS_EC2_METADATA_SERVICE_ENDPOINT", "http://127.0.0.2")]).await.unwrap();
-        let hosts: Vec<_> =
-            fake.seen().iter().map(|seen| seen.request.uri().host().unwrap().to_owned()).collect();
+        envelope(
+            &fake,
+            aws,
+            &[("AWS_EC2_METADATA_SERVICE_ENDPOINT", "http://127.0.0.2")],
+        )
+        .await
+        .unwrap();
+        let hosts: Vec<_> = fake
+            .seen()
+            .iter()
+            .map(|seen| seen.request.uri().host().unwrap().to_owned())
+            .collect();
         assert_eq!(hosts, [asked; 4]);
     }
 }
@@ -179,11 +288,23 @@ async fn only_the_stock_imds_address_gives_way_to_the_hosts_own() {
 #[tokio::test(start_paused = true)]
 async fn blank_or_expired_variables_are_named() {
     let fake = Fake::new(|_| Answer::Broken);
-    let good =
-        [("AWS_REGION", "us-east-2"), ("AWS_ACCESS_KEY_ID", "id"), ("AWS_SECRET_ACCESS_KEY", "secret")];
-    for wrong in [("AWS_ACCESS_KEY_ID", " "), ("AWS_CREDENTIAL_EXPIRATION", "2020-01-01T00:00:00+00:00")] {
+    let good = [
+        ("AWS_REGION", "us-east-2"),
+        ("AWS_ACCESS_KEY_ID", "id"),
+        ("AWS_SECRET_ACCESS_KEY", "secret"),
+    ];
+    for wrong in [
+        ("AWS_ACCESS_KEY_ID", " "),
+        ("AWS_CREDENTIAL_EXPIRATION", "2020-01-01T00:00:00+00:00"),
+    ] {
         let variables = [&good[..], &[wrong]].concat();
-        assert_says(envelope(&fake, Aws::default(), &variables).await.unwrap_err().message(), wrong.0);
+        assert_says(
+            envelope(&fake, Aws::default(), &variables)
+                .await
+                .unwrap_err()
+                .message(),
+            wrong.0,
+        );
     }
 }
 
@@ -191,7 +312,13 @@ async fn blank_or_expired_variables_are_named() {
 async fn any_provider_of_keys_signs_the_audience_and_no_more() {
     let fake = Fake::new(|_| Answer::Broken);
     let keys = aws_credential_types::Credentials::new("AKIAEXAMPLE", "secret", None, None, "test");
-    let signed = envelope(&fake, Aws::default().credentials(keys).region("eu-west-1"), &[]).await.unwrap();
+    let signed = envelope(
+        &fake,
+        Aws::default().credentials(keys).region("eu-west-1"),
+        &[],
+    )
+    .await
+    .unwrap();
     let mut headers: Vec<_> = signed["headers"]
         .as_array()
         .unwrap()
@@ -201,8 +328,19 @@ async fn any_provider_of_keys_signs_the_audience_and_no_more() {
     headers.sort_by_key(|(name, _)| *name);
     assert_eq!(
         headers.iter().map(|(name, _)| *name).collect::<Vec<_>>(),
-        ["Authorization", "host", "x-amz-date", "x-goog-cloud-target-resource"]
+        [
+            "Authorization",
+            "host",
+            "x-amz-date",
+            "x-goog-cloud-target-resource"
+        ]
     );
-    assert_says(headers[0].1, "SignedHeaders=host;x-amz-date;x-goog-cloud-target-resource,");
-    assert_eq!((headers[2].1, fake.count()), (&json!("20300317T174640Z"), 0));
+    assert_says(
+        headers[0].1,
+        "SignedHeaders=host;x-amz-date;x-goog-cloud-target-resource,",
+    );
+    assert_eq!(
+        (headers[2].1, fake.count()),
+        (&json!("20300317T174640Z"), 0)
+    );
 }

@@ -8,12 +8,23 @@ use crate::support::{World, assert_says};
 const ROLE: &str = "role_arn = arn:aws:iam::111122223333:role/assumed";
 
 fn keys(world: &World, role: &str) -> String {
-    world.cloud.aws_keys(role).map(|(name, value)| format!("  {} = {value}\n", name.to_lowercase())).concat()
+    world
+        .cloud
+        .aws_keys(role)
+        .map(|(name, value)| format!("  {} = {value}\n", name.to_lowercase()))
+        .concat()
 }
 
 /// The role and the session's name.
 async fn principal(world: &World) -> String {
-    world.grant(&world.stock("aws")).await.subject.split_once('/').unwrap().1.to_owned()
+    world
+        .grant(&world.stock("aws"))
+        .await
+        .subject
+        .split_once('/')
+        .unwrap()
+        .1
+        .to_owned()
 }
 
 #[tokio::test]
@@ -31,27 +42,46 @@ async fn each_source_gives_way_to_the_one_before_it() {
     let [(_, id), (_, secret), (_, token)] = world.cloud.aws_keys("login");
     let saved = |end| json!({"accessToken": {"accessKeyId": id, "secretAccessKey": secret, "sessionToken": token, "expiresAt": end}});
     // Named by the SHA-256 of "abc".
-    let file = ".aws/login/cache/ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad.json";
+    let file =
+        ".aws/login/cache/ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad.json";
     config += "  login_session = abc\n";
     world.write(".aws/config", &config);
-    assert_eq!(world.refusal(&world.stock("aws")).await.fix(), ["aws login --profile job"]);
+    assert_eq!(
+        world.refusal(&world.stock("aws")).await.fix(),
+        ["aws login --profile job"]
+    );
     world.write(file, saved("2020-01-01T00:00:00Z").to_string());
-    assert_says(world.refusal(&world.stock("aws")).await, "the keys of `aws login` expired");
+    assert_says(
+        world.refusal(&world.stock("aws")).await,
+        "the keys of `aws login` expired",
+    );
     world.write(file, saved("2099-01-01T00:00:00Z").to_string());
     assert_eq!(principal(&world).await, "login/session");
 
-    world.write(".aws/credentials", format!("[job]\n{}", keys(&world, "credentials")));
+    world.write(
+        ".aws/credentials",
+        format!("[job]\n{}", keys(&world, "credentials")),
+    );
     assert_eq!(principal(&world).await, "credentials/session");
 
-    let web_token = world.cloud.oidc_token_with(&json!({"aud": "sts.amazonaws.com"}));
+    let web_token = world
+        .cloud
+        .oidc_token_with(&json!({"aud": "sts.amazonaws.com"}));
     world.set("AWS_WEB_IDENTITY_TOKEN_FILE", world.write("pod", web_token));
     world.set("AWS_ROLE_ARN", "arn:aws:iam::111122223333:role/pod");
     assert_eq!(principal(&world).await, "pod/gcp-wif");
 
-    world.write(".aws/config", format!("{config}  {ROLE}\n  source_profile = job\n"));
+    world.write(
+        ".aws/config",
+        format!("{config}  {ROLE}\n  source_profile = job\n"),
+    );
     assert_eq!(principal(&world).await, "assumed/gcp-wif");
 
-    world.cloud.aws_keys("variables").into_iter().for_each(|(name, value)| world.set(name, value));
+    world
+        .cloud
+        .aws_keys("variables")
+        .into_iter()
+        .for_each(|(name, value)| world.set(name, value));
     assert_eq!(principal(&world).await, "variables/session");
     world.set("AWS_REGION", "us-east-2");
     world.write(".aws/config", "not read");
@@ -62,17 +92,40 @@ async fn each_source_gives_way_to_the_one_before_it() {
 async fn a_broken_profile_is_explained_and_shows_no_key() {
     let world = World::new();
     for (config, words) in [
-        (format!("[default]\n{ROLE}"), "`role_arn` needs `source_profile`"),
-        (format!("[default]\n{ROLE}\nsource_profile = default"), "no credentials of its own"),
-        (format!("[default]\n{ROLE}\ncredential_source = Ec2"), "must be Environment"),
         (
-            format!("[default]\n{ROLE}\nsource_profile = b\n[profile b]\n{ROLE}\nsource_profile = default"),
+            format!("[default]\n{ROLE}"),
+            "`role_arn` needs `source_profile`",
+        ),
+        (
+            format!("[default]\n{ROLE}\nsource_profile = default"),
+            "no credentials of its own",
+        ),
+        (
+            format!("[default]\n{ROLE}\ncredential_source = Ec2"),
+            "must be Environment",
+        ),
+        (
+            format!(
+                "[default]\n{ROLE}\nsource_profile = b\n[profile b]\n{ROLE}\nsource_profile = default"
+            ),
             "circle: default, b, default",
         ),
-        ("[default]\nregion = us-east-2\n aws_secret_access_key = hunter2".to_owned(), "indented further"),
-        ("[default]\naws_access_key_id = hunter2".to_owned(), "no aws_secret_access_key beside it"),
-        ("[default]\nsso_role_name = r\nsso_session = s".to_owned(), "[sso-session s], which does not exist"),
-        ("[default]\nregion = Ohio".to_owned(), "`region` in the AWS profile default: `Ohio` is not"),
+        (
+            "[default]\nregion = us-east-2\n aws_secret_access_key = hunter2".to_owned(),
+            "indented further",
+        ),
+        (
+            "[default]\naws_access_key_id = hunter2".to_owned(),
+            "no aws_secret_access_key beside it",
+        ),
+        (
+            "[default]\nsso_role_name = r\nsso_session = s".to_owned(),
+            "[sso-session s], which does not exist",
+        ),
+        (
+            "[default]\nregion = Ohio".to_owned(),
+            "`region` in the AWS profile default: `Ohio` is not",
+        ),
     ] {
         world.write(".aws/config", config);
         let error = world.refusal(&world.stock("aws")).await.to_string();
@@ -88,13 +141,25 @@ async fn a_missing_profile_lists_the_others_and_spots_a_wrong_header() {
     world.write(".aws/config", "[profile staging]\n[bare]\n");
     world.write(".aws/credentials", "[nightly]\n[profile prefixed]\n");
     for (name, fix) in [
-        ("it's", r#"set AWS_PROFILE to one of those, or create it: aws configure --profile "it's""#),
-        ("bare", "in the configuration file, write [bare] as [profile bare]"),
-        ("prefixed", "in the credentials file, write [profile prefixed] as [prefixed]"),
+        (
+            "it's",
+            r#"set AWS_PROFILE to one of those, or create it: aws configure --profile "it's""#,
+        ),
+        (
+            "bare",
+            "in the configuration file, write [bare] as [profile bare]",
+        ),
+        (
+            "prefixed",
+            "in the credentials file, write [profile prefixed] as [prefixed]",
+        ),
     ] {
         world.set("AWS_PROFILE", name);
         let error = world.refusal(&world.stock("aws")).await;
-        assert_says(&error, "the profiles are: nightly, profile prefixed, staging");
+        assert_says(
+            &error,
+            "the profiles are: nightly, profile prefixed, staging",
+        );
         assert_eq!(error.fix(), [fix]);
     }
 }
@@ -105,11 +170,20 @@ async fn a_file_in_the_middle_of_a_rewrite_does_not_select_the_instance() {
     let path = world.write(".aws/credentials", "");
     let rewrite = async {
         tokio::time::sleep(std::time::Duration::from_millis(50)).await;
-        world.write(".aws/credentials", format!("[default]\n{}", keys(&world, "rewritten")));
+        world.write(
+            ".aws/credentials",
+            format!("[default]\n{}", keys(&world, "rewritten")),
+        );
     };
-    assert_eq!(tokio::join!(principal(&world), rewrite).0, "rewritten/session");
+    assert_eq!(
+        tokio::join!(principal(&world), rewrite).0,
+        "rewritten/session"
+    );
 
-    std::fs::File::create(path).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+    std::fs::File::create(path)
+        .unwrap()
+        .set_modified(std::time::UNIX_EPOCH)
+        .unwrap();
     assert_says(principal(&world).await, "instance/");
 }
 
@@ -121,9 +195,21 @@ async fn the_ca_bundle_is_trusted_for_aws_and_not_for_google() {
         keys(&world, "base")
     );
     world.write(".aws/config", &profile);
-    assert_eq!(world.refusal(&world.stock("aws")).await.stage(), gcp_wif::Stage::SubjectToken);
+    assert_eq!(
+        world.refusal(&world.stock("aws")).await.stage(),
+        gcp_wif::Stage::SubjectToken
+    );
     world.write("ca.pem", world.cloud.ca_certificate());
     world.write(".aws/config", format!("{profile}  ca_bundle = ~/ca.pem\n"));
-    assert_eq!(world.refusal(&world.stock("aws")).await.stage(), gcp_wif::Stage::Exchange);
-    assert_eq!((world.cloud.calls(Service::Aws), world.cloud.calls(Service::Sts)), (1, 0));
+    assert_eq!(
+        world.refusal(&world.stock("aws")).await.stage(),
+        gcp_wif::Stage::Exchange
+    );
+    assert_eq!(
+        (
+            world.cloud.calls(Service::Aws),
+            world.cloud.calls(Service::Sts)
+        ),
+        (1, 0)
+    );
 }
