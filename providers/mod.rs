@@ -5,22 +5,38 @@
 mod aws;
 mod azure;
 mod ci;
+mod key;
 mod oidc;
+mod place;
 mod ready_made;
 #[cfg(feature = "saml")]
 pub(crate) mod saml;
-mod source;
+#[cfg(feature = "self-issued")]
+mod self_issued;
+#[cfg(feature = "spiffe")]
+mod spiffe;
+#[cfg(feature = "vault")]
+mod vault;
 #[cfg(feature = "x509")]
 mod x509;
 
 #[cfg(feature = "aws")]
 pub use aws::Aws;
+#[cfg(feature = "aws-web-identity")]
+pub use aws::web_identity::*;
 pub use azure::{Azure, AzureIdentity};
 pub use ci::{AzureDevOps, GitHubActions};
+pub use key::*;
 pub use oidc::{ClientCredentials, Oidc};
+pub use place::{Executable, SecretSource, TokenSource};
 #[cfg(feature = "saml")]
 pub use saml::{Saml, WsTrust};
-pub use source::{Executable, SecretSource, TokenSource};
+#[cfg(feature = "self-issued")]
+pub use self_issued::*;
+#[cfg(feature = "spiffe")]
+pub use spiffe::*;
+#[cfg(feature = "vault")]
+pub use vault::*;
 #[cfg(feature = "x509")]
 pub use x509::X509;
 
@@ -32,14 +48,14 @@ type Result<T, E = Error> = std::result::Result<T, E>;
 macro_rules! behind {
     ($feature:literal, $name:literal, $source:expr) => {{
         #[cfg(feature = $feature)]
-        let source = $source;
+        let listed = $source;
         #[cfg(not(feature = $feature))]
-        let source = Source::inline($name, |_, _| {
+        let listed = Source::inline($name, |_, _| {
             Err::<Oidc, _>(needs_feature(concat!("the source `", $name, "`"), $feature))
         })
         // An AWS file has one too, and the missing feature is the thing to report.
         .also_reads("url");
-        source
+        listed
     }};
 }
 
@@ -57,6 +73,14 @@ pub(crate) fn built_in() -> Vec<Source> {
         ci::azure_devops::source(),
         oidc::client_credentials::source(),
         behind!("saml", "ws_trust", saml::ws_trust::source()),
+        behind!("self-issued", "self_issued", self_issued::source()),
+        behind!("spiffe", "spiffe", spiffe::source()),
+        behind!("vault", "vault", vault::source()),
+        behind!(
+            "aws-web-identity",
+            "aws_web_identity",
+            aws::web_identity::source()
+        ),
     ]
 }
 

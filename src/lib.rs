@@ -84,6 +84,8 @@ mod secret;
 #[cfg(feature = "server")]
 mod server;
 mod shell;
+mod signed_url;
+mod signing;
 #[cfg(test)]
 mod testing;
 mod time;
@@ -121,6 +123,8 @@ pub use secret::Secret;
 #[cfg(feature = "server")]
 pub use server::{ListeningServer, MetadataServer};
 pub use shell::shell_command;
+pub use signed_url::*;
+pub use signing::*;
 pub use time::Clock;
 pub use token::Token;
 /// The crates whose types appear in this API.

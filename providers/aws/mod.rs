@@ -19,6 +19,8 @@ mod settings;
 mod sign;
 #[cfg(feature = "aws-config")]
 mod sts;
+#[cfg(feature = "aws-web-identity")]
+pub(super) mod web_identity;
 
 use aws_credential_types::provider::{ProvideCredentials, SharedCredentialsProvider};
 use chain::Chain;

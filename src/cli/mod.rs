@@ -11,15 +11,18 @@ mod folders;
 mod helper;
 mod identity;
 mod init;
+mod jwks;
 mod log;
 mod options;
 mod outer;
 mod program;
 mod quota;
+mod ready;
 mod report;
 mod rivals;
 mod serve;
 mod settings_file;
+mod sign_url;
 mod signals;
 mod subject_token;
 mod terminal;
@@ -64,10 +67,14 @@ enum Verb {
     Jwt(tokens::Jwt),
     /// Sign standard input as the service account, and print base64
     SignBlob(tokens::SignBlob),
+    /// Print a signed URL for a Cloud Storage object
+    SignUrl(sign_url::SignUrl),
     /// Print the outside provider's token, without exchanging it
     SubjectToken(subject_token::SubjectToken),
     /// Run a Compute Engine metadata server
     Serve(serve::Serve),
+    /// Ask a running metadata server whether it has a token
+    Ready(ready::Ready),
     /// Run one program under a metadata server of its own
     Exec(exec::Exec),
     /// Give tokens to Docker, git, kubectl or Bazel
@@ -77,6 +84,8 @@ enum Verb {
     Init(Box<init::Init>),
     /// Find out why a credential file fails
     Doctor(doctor::Doctor),
+    /// Print the public half of the credential file's signing key, for upload
+    Jwks(jwks::Jwks),
     /// Show the whole flow on a built-in cloud
     Demo,
     /// Run the built-in cloud, and write credential files for it
@@ -149,6 +158,9 @@ async fn run(verb: Verb) -> Result<ExitCode> {
         Verb::Jwt(verb) => verb.run().await?,
         Verb::SignBlob(verb) => verb.run().await?,
         Verb::Serve(verb) => verb.run().await?,
+        Verb::Jwks(verb) => verb.run().await?,
+        Verb::SignUrl(verb) => verb.run().await?,
+        Verb::Ready(verb) => verb.run().await?,
         Verb::Init(verb) => verb.run()?,
         Verb::Demo => demo::run().await?,
         Verb::Emulator(verb) => verb.run().await?,

@@ -26,7 +26,7 @@ use super::{
     certificate::ClientCertificate,
     dial::{Destination, Stream, dial},
     proxy::{Protocol, Proxy, ProxyAddress},
-    tls::{self, Unsecured},
+    tls::{self, ServerCertificate, Unsecured},
     transport::Routing,
     trust::Trust,
     tunnel,
@@ -180,23 +180,25 @@ impl Connector {
 impl Opener {
     async fn open(&self) -> Result<Opened> {
         let started = Instant::now();
-        let stream = match self.open_stream().await {
+        let opened = match self.open_stream().await {
             // The CA may have been rotated since its file was read.
             Err(Unsecured::Untrusted(_)) if self.trust.forget_if_read_before(started).await => {
                 self.open_stream().await
             }
             outcome => outcome,
         };
+        let (stream, server) = opened?;
         Ok(Opened {
-            stream: TokioIo::new(stream?),
+            stream: TokioIo::new(stream),
+            server,
             is_relayed: self.route.relay()?.is_some(),
         })
     }
 
-    async fn open_stream(&self) -> Result<Stream, Unsecured> {
+    async fn open_stream(&self) -> Result<(Stream, Option<ServerCertificate>), Unsecured> {
         let Self { route, trust } = self;
         if !route.uses_tls {
-            return self.reach().await;
+            return Ok((self.reach().await?, None));
         }
         let (verifier, stream) =
             tokio::try_join!(async { Ok(trust.verifier().await?) }, self.reach())?;
@@ -220,7 +222,8 @@ impl Opener {
         let dialled = dial(&proxy.destination, None).await;
         let mut stream = dialled.map_err(|error| advised(error.context("the proxy")))?;
         if proxy.protocol == Protocol::Https {
-            stream = tls::secure(stream, &proxy.destination, trust.verifier().await?, None).await?;
+            (stream, _) =
+                tls::secure(stream, &proxy.destination, trust.verifier().await?, None).await?;
         }
         if route.relay()?.is_some() {
             return Ok(stream);
@@ -246,12 +249,17 @@ impl tower_service::Service<Uri> for Connector {
 /// A stream in the form that hyper takes.
 pub(super) struct Opened {
     stream: TokioIo<Stream>,
+    server: Option<ServerCertificate>,
     is_relayed: bool,
 }
 
 impl Connection for Opened {
     fn connected(&self) -> Connected {
-        Connected::new().proxy(self.is_relayed)
+        let connected = Connected::new().proxy(self.is_relayed);
+        self.server
+            .iter()
+            .cloned()
+            .fold(connected, Connected::extra)
     }
 }
 

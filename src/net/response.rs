@@ -7,7 +7,10 @@ use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 use url::Url;
 
-use super::address::{form_encoded, shown};
+use super::{
+    address::{form_encoded, shown},
+    tls::ServerCertificate,
+};
 use crate::{
     error::{Error, Persistence, Refusal, Result},
     input::{json::JsonObject, text::decode},
@@ -46,6 +49,12 @@ impl HttpResponse {
     /// The body as it came.
     pub fn body(&self) -> &[u8] {
         self.reply.body()
+    }
+
+    /// The server's own certificate as DER, for channel binding. `None` without TLS, and under a
+    /// replaced [`Transport`](crate::Transport).
+    pub fn server_certificate(&self) -> Option<&[u8]> {
+        Some(&self.reply.extensions().get::<ServerCertificate>()?.0)
     }
 
     /// Turns any status but 2xx into an error with the server's own reason.

@@ -33,12 +33,16 @@ impl From<Unsecured> for Error {
     }
 }
 
+/// The leaf that a server showed, as DER. An extension of each reply that came over TLS.
+#[derive(Clone)]
+pub(super) struct ServerCertificate(pub(super) Arc<[u8]>);
+
 pub(super) async fn secure(
     stream: Stream,
     server: &Destination,
     verifier: Arc<Verifier>,
     certificate: Option<&ClientCertificate>,
-) -> Result<Stream, Unsecured> {
+) -> Result<(Stream, Option<ServerCertificate>), Unsecured> {
     let builder = ClientConfig::builder_with_provider(CRYPTO.clone())
         .with_safe_default_protocol_versions()
         .map_err(Error::new)?
@@ -57,7 +61,15 @@ pub(super) async fn secure(
         .connect(name, stream)
         .await
     {
-        Ok(secured) => Ok(Box::new(secured)),
+        Ok(secured) => {
+            let leaf = secured
+                .get_ref()
+                .1
+                .peer_certificates()
+                .and_then(<[_]>::first);
+            let leaf = leaf.map(|der| ServerCertificate(der.as_ref().into()));
+            Ok((Box::new(secured), leaf))
+        }
         Err(cause) => Err(match failure::tls_among(&cause) {
             Some(tls @ rustls::Error::InvalidCertificate(_)) => {
                 Unsecured::Untrusted(failure::of_tls(tls))

@@ -5,10 +5,12 @@
 //! own or its module's, and fails without it; `.ci/run` then skips it, and says so.
 #![cfg(target_os = "linux")]
 
+mod agents;
 mod api;
 mod botocore;
 mod confined;
 mod gcloud_commands;
+mod keys;
 mod programs;
 #[path = "../support/mod.rs"]
 mod support;

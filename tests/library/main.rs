@@ -1,6 +1,7 @@
 //! The library, through its public API.
 
 mod adapters;
+mod agents;
 mod aws;
 mod azure;
 mod cache;
@@ -13,6 +14,7 @@ mod fake;
 mod files;
 mod fixtures;
 mod guards;
+mod keys;
 mod kinds;
 mod network;
 mod on_prem;
@@ -20,6 +22,7 @@ mod providers;
 mod proxies;
 mod retries;
 mod server;
+mod signed_urls;
 mod sources;
 mod stalls;
 #[path = "../support/mod.rs"]

@@ -1,8 +1,12 @@
 //! `wif init`: a credential file for any source, and the commands for the Google side.
 
+mod agents;
+mod arguments;
 mod cloud;
 mod gcloud;
 mod issuers;
+mod keys;
+mod logins;
 mod plan;
 mod target;
 mod trust;
@@ -47,11 +51,19 @@ pub(crate) enum Init {
     /// A token from a program
     Executable(For<issuers::Executable>),
     /// OAuth 2.0 client credentials: Keycloak, Okta, Entra ID, AD FS
-    Oauth2(For<issuers::OAuth2>),
+    Oauth2(For<logins::OAuth2>),
     /// SAML from AD FS, by WS-Trust
-    WsTrust(For<issuers::WsTrust>),
+    WsTrust(For<logins::WsTrust>),
     /// An X.509 client certificate
-    X509(For<issuers::X509>),
+    X509(For<keys::X509>),
+    /// A JWT that this host signs itself, with a key in a TPM, an HSM or a file
+    SelfIssued(For<keys::SelfIssued>),
+    /// A JWT from a SPIFFE agent, such as SPIRE's
+    Spiffe(For<agents::Spiffe>),
+    /// An identity token from Vault or OpenBao
+    Vault(For<agents::Vault>),
+    /// AWS's own JWT for a role
+    AwsWebIdentity(For<agents::AwsWebIdentity>),
 }
 
 #[derive(Args)]
@@ -92,6 +104,10 @@ impl Init {
             Self::Oauth2(init) => init.run(),
             Self::WsTrust(init) => init.run(),
             Self::X509(init) => init.run(),
+            Self::SelfIssued(init) => init.run(),
+            Self::Spiffe(init) => init.run(),
+            Self::Vault(init) => init.run(),
+            Self::AwsWebIdentity(init) => init.run(),
         }
     }
 }

@@ -1,0 +1,108 @@
+//! Sources that sign in at an issuer of the user's own.
+
+use std::path::Path;
+
+use clap::{ArgGroup, Args};
+use gcp_wif::{ProviderName, TokenType};
+use serde_json::json;
+
+use super::{
+    arguments::{Issuer, absolute},
+    plan::{Plan, Source},
+    trust::{Trust, or},
+};
+use crate::cli::Result;
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("secret").args(["client_secret_file", "client_secret_env"]).required(true))]
+pub(crate) struct OAuth2 {
+    /// The issuer's token endpoint
+    #[arg(long, value_name = "URL")]
+    token_url: String,
+    /// The client's id
+    #[arg(long, value_name = "ID")]
+    client_id: String,
+    /// The file that holds its secret
+    #[arg(long, value_name = "FILE", value_parser = absolute)]
+    client_secret_file: Option<String>,
+    /// The variable that holds its secret
+    #[arg(long, value_name = "NAME")]
+    client_secret_env: Option<String>,
+    /// The scope to ask the issuer for
+    #[arg(long)]
+    scope: Option<String>,
+    /// The audience to ask for
+    #[arg(long)]
+    audience: Option<String>,
+    /// The resource to ask for
+    #[arg(long, value_name = "URI")]
+    resource: Option<String>,
+    /// Ask for no audience or resource [default: the provider's name as both]
+    #[arg(long, conflicts_with_all = ["audience", "resource"])]
+    omit_audience: bool,
+    #[command(flatten)]
+    issuer: Issuer,
+}
+
+impl Source for OAuth2 {
+    fn plan(&self, _: &ProviderName, _: &Path) -> Result<Plan> {
+        let source = json!({"oauth2": {
+            "token_url": self.token_url,
+            "client_id": self.client_id,
+            "client_secret_file": self.client_secret_file,
+            "client_secret_env": self.client_secret_env,
+            "scope": self.scope,
+            "audience": self.audience,
+            "resource": self.resource,
+            "omit_audience": self.omit_audience.then_some(true),
+        }});
+        let issuer_chooses = self.omit_audience || self.scope.is_some();
+        let asked = self.audience.as_deref().or(self.resource.as_deref());
+        let audience = asked.or(issuer_chooses.then_some("TOKEN_AUDIENCE"));
+        Ok(Plan::new(
+            TokenType::Jwt,
+            source,
+            self.issuer.oidc(audience),
+        ))
+    }
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("password").args(["password_file", "password_env"]).required(true))]
+pub(crate) struct WsTrust {
+    /// The endpoint, ending in /adfs/services/trust/13/usernamemixed
+    #[arg(long)]
+    url: String,
+    /// The service user
+    #[arg(long, value_name = "NAME")]
+    username: String,
+    /// The file that holds the password
+    #[arg(long, value_name = "FILE", value_parser = absolute)]
+    password_file: Option<String>,
+    /// The variable that holds the password
+    #[arg(long, value_name = "NAME")]
+    password_env: Option<String>,
+    /// The relying party's identifier [default: the provider's name]
+    #[arg(long, value_name = "URI")]
+    relying_party: Option<String>,
+    /// The assertion's NameID, for the printed commands
+    #[arg(long)]
+    subject: Option<String>,
+}
+
+impl Source for WsTrust {
+    fn plan(&self, _: &ProviderName, _: &Path) -> Result<Plan> {
+        let source = json!({"ws_trust": {
+            "url": self.url,
+            "username": self.username,
+            "password_file": self.password_file,
+            "password_env": self.password_env,
+            "relying_party": self.relying_party,
+        }});
+        Ok(Plan::new(
+            TokenType::Saml2,
+            source,
+            Trust::saml(or(&self.subject, "NAME_ID")),
+        ))
+    }
+}

@@ -1,0 +1,1 @@
+//! Signed URLs for Cloud Storage.

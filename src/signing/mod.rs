@@ -1,0 +1,1 @@
+//! Keys that sign, wherever they are kept.
