@@ -2,18 +2,15 @@
 
 use std::sync::Arc;
 
-use aws_lc_rs::{
-    rand::SystemRandom,
-    signature::{RSA_PKCS1_SHA256, RsaKeyPair},
-};
-use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use aws_lc_rs::signature::RsaKeyPair;
 use rustls::pki_types::{PrivateKeyDer, pem::PemObject};
-use serde_json::{Value, json};
+use serde_json::Value;
 use zeroize::Zeroizing;
 
 use crate::{
-    error::{Error, Result, Stage},
+    error::{Error, Result},
     secret::Secret,
+    signing::{algorithm::SignatureAlgorithm, jwt::UnsignedJwt, key_pair::rs256},
 };
 
 /// An RSASSA-PKCS1-v1_5 signature over SHA-256, made with a service account's key.
@@ -89,30 +86,15 @@ impl Key {
     }
 
     pub(crate) fn sign_blob(&self, data: &[u8]) -> Result<Signature> {
-        let mut bytes = vec![0; self.pair.public_modulus_len()];
-        self.pair
-            .sign(&RSA_PKCS1_SHA256, &SystemRandom::new(), data, &mut bytes)
-            .map_err(|_| Error::new("the key cannot sign").at(Stage::Signing))?;
         Ok(Signature {
-            bytes,
+            bytes: rs256(&self.pair, data)?,
             key_id: self.id.clone(),
         })
     }
 
     pub(crate) fn sign_jwt(&self, claims: &Value) -> Result<Secret> {
-        let header = match &self.id {
-            Some(id) => json!({"alg": "RS256", "typ": "JWT", "kid": id}),
-            None => json!({"alg": "RS256", "typ": "JWT"}),
-        };
-        let signed = [&header, claims]
-            .map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string()))
-            .join(".");
-        let signature = Zeroizing::new(self.sign_blob(signed.as_bytes())?.bytes);
-        Ok([
-            signed.as_str(),
-            &Zeroizing::new(BASE64_URL_SAFE_NO_PAD.encode(&*signature)),
-        ]
-        .join(".")
-        .into())
+        let id = self.id.as_deref().map(|id| ("kid", id));
+        UnsignedJwt::new(SignatureAlgorithm::Rs256, id.as_slice(), claims)
+            .sign(|message| rs256(&self.pair, message))
     }
 }

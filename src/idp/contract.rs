@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::future::BoxFuture;
+use serde_json::Value;
 
 use super::{request::SubjectRequest, token::SubjectToken};
 use crate::{environment::Environment, error::ProviderError};
@@ -44,9 +45,21 @@ pub trait ExternalIdp: Erased + Send + Sync + 'static {
     fn extra_time(&self) -> Duration {
         Duration::ZERO
     }
+
+    /// For a provider that signs with a key of its own, the [JWK](crate::PublicKey::jwk) that the
+    /// other side must be given. `wif jwks` prints it.
+    fn public_jwk(
+        &self,
+        _request: &SubjectRequest,
+    ) -> impl Future<Output = Result<Option<Value>, ProviderError>> + Send
+    where
+        Self: Sized,
+    {
+        std::future::ready(Ok(None))
+    }
 }
 
-/// Lets `dyn ExternalIdp` be called although its method is `async`. Nothing outside can name it.
+/// Lets `dyn ExternalIdp` be called although its methods are `async`. Nothing outside can name it.
 #[doc(hidden)]
 #[allow(unreachable_pub)]
 pub trait Erased {
@@ -54,6 +67,11 @@ pub trait Erased {
         &'a self,
         request: &'a SubjectRequest,
     ) -> BoxFuture<'a, Result<SubjectToken, ProviderError>>;
+
+    fn public_jwk_boxed<'a>(
+        &'a self,
+        request: &'a SubjectRequest,
+    ) -> BoxFuture<'a, Result<Option<Value>, ProviderError>>;
 }
 
 impl<T: ExternalIdp> Erased for T {
@@ -62,6 +80,13 @@ impl<T: ExternalIdp> Erased for T {
         request: &'a SubjectRequest,
     ) -> BoxFuture<'a, Result<SubjectToken, ProviderError>> {
         Box::pin(self.subject_token(request))
+    }
+
+    fn public_jwk_boxed<'a>(
+        &'a self,
+        request: &'a SubjectRequest,
+    ) -> BoxFuture<'a, Result<Option<Value>, ProviderError>> {
+        Box::pin(self.public_jwk(request))
     }
 }
 
@@ -91,6 +116,10 @@ macro_rules! through_pointer {
 
             fn extra_time(&self) -> Duration {
                 (**self).extra_time()
+            }
+
+            async fn public_jwk(&self, request: &SubjectRequest) -> Result<Option<Value>, ProviderError> {
+                (**self).public_jwk_boxed(request).await
             }
         }
     };

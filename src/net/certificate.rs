@@ -1,8 +1,10 @@
 //! Certificates from PEM, and the one that we present.
 
 use std::{
+    collections::HashSet,
     fmt,
     sync::{Arc, LazyLock},
+    time::Duration,
 };
 
 use rustls::{
@@ -14,6 +16,8 @@ use rustls::{
 use crate::{
     error::{Error, Persistence, Result},
     secret::Secret,
+    signing::{private_key::PrivateKey, public_key::PublicKey, tls::TlsKey},
+    time::roughly,
 };
 
 pub(super) static CRYPTO: LazyLock<Arc<CryptoProvider>> =
@@ -30,39 +34,87 @@ pub(super) fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
 
 /// A certificate chain with its private key, presented to STS and IAM Credentials in mutual TLS.
 #[derive(Clone)]
-pub struct ClientCertificate(pub(super) Arc<CertifiedKey>);
+pub struct ClientCertificate {
+    pub(super) certified: Arc<CertifiedKey>,
+    /// The same key as in `certified`, if signing with it may block.
+    pub(super) slow_key: Option<Arc<TlsKey>>,
+}
 
 impl ClientCertificate {
     /// Reads a chain, leaf first, and the leaf's unencrypted key. Fails if they do not match.
     /// A repeated certificate counts once.
     pub fn from_pem(chain: &str, key: &Secret) -> Result<Self> {
-        let mut chain = certificates(chain).map_err(|error| error.context("the certificate"))?;
-        let mut seen = std::collections::HashSet::new();
-        chain.retain(|certificate| seen.insert(certificate.to_vec()));
+        let chain = distinct_certificates(chain)?;
         let key = PrivateKeyDer::from_pem_slice(key.expose().trim().as_bytes())
             .map_err(|_| Error::new("the key is not an unencrypted PEM private key"))?;
         match CertifiedKey::from_der(chain, key, &CRYPTO) {
-            Ok(certified) => Ok(Self(Arc::new(certified))),
-            // Seen for a moment while the two files are rotated one after the other.
-            Err(rustls::Error::InconsistentKeys(_)) => Err(Error::new(
-                "the private key does not belong to the certificate",
-            )
-            .with_persistence(Persistence::Transient)),
+            Ok(certified) => Ok(Self {
+                certified: certified.into(),
+                slow_key: None,
+            }),
+            Err(rustls::Error::InconsistentKeys(_)) => Err(mismatch()),
             Err(cause) => Err(Error::new(format_args!(
                 "the certificate or its key is unusable: {cause}"
             ))),
         }
     }
 
+    /// As [`from_pem`](Self::from_pem), for a key that may be in a device. The handshake signs
+    /// with it off the runtime's thread.
+    pub fn new(chain: &str, key: &PrivateKey) -> Result<Self> {
+        let chain = distinct_certificates(chain)?;
+        let leaf = chain.first().map(|leaf| PublicKey::from_certificate(leaf));
+        let certified = leaf
+            .transpose()
+            .map_err(|error| error.context("the certificate"))?;
+        if certified.as_ref() != Some(key.public_key()) {
+            return Err(mismatch());
+        }
+        let key = Arc::new(TlsKey::new(key.clone()));
+        Ok(Self {
+            certified: CertifiedKey::new(chain, key.clone()).into(),
+            slow_key: Some(key),
+        })
+    }
+
     /// The certificates as DER, leaf first.
     pub fn chain(&self) -> impl Iterator<Item = &[u8]> {
-        self.0.cert.iter().map(AsRef::as_ref)
+        self.certified.cert.iter().map(AsRef::as_ref)
     }
+
+    /// Says so if it is the key, and not the network, that keeps us waiting.
+    pub(super) fn stalled_signature(&self, limit: Duration) -> Option<Error> {
+        self.slow_key.as_ref().filter(|key| key.is_signing())?;
+        let error = Error::new(format_args!(
+            "the certificate's key did not sign within {}",
+            roughly(limit)
+        ));
+        Some(
+            error
+                .with_persistence(Persistence::Retried)
+                .with_fix("check the device or service that holds the key"),
+        )
+    }
+}
+
+fn distinct_certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
+    let mut chain = certificates(pem).map_err(|error| error.context("the certificate"))?;
+    let mut seen = HashSet::new();
+    chain.retain(|certificate| seen.insert(certificate.to_vec()));
+    Ok(chain)
+}
+
+/// Seen for a moment while the two are rotated one after the other.
+fn mismatch() -> Error {
+    Error::new("the private key does not belong to the certificate")
+        .with_persistence(Persistence::Transient)
 }
 
 impl PartialEq for ClientCertificate {
     fn eq(&self, other: &Self) -> bool {
-        self.0.cert == other.0.cert
+        // Equal ones share connections, and a device's key that was loaded earlier may hold an old PIN.
+        let loaded = |certificate: &Self| certificate.slow_key.as_ref().map(Arc::as_ptr);
+        self.certified.cert == other.certified.cert && loaded(self) == loaded(other)
     }
 }
 

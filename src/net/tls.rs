@@ -11,7 +11,7 @@ use super::{
     failure,
     verifier::Verifier,
 };
-use crate::error::Error;
+use crate::{error::Error, signing::tls::refusal_to_sign};
 
 /// Why there is no secure stream.
 pub(super) enum Unsecured {
@@ -49,18 +49,19 @@ pub(super) async fn secure(
         .dangerous()
         .with_custom_certificate_verifier(verifier);
     let mut config = match certificate {
-        Some(ours) => {
-            builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(ours.0.clone())))
-        }
+        Some(ours) => builder
+            .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(ours.certified.clone()))),
         None => builder.with_no_client_auth(),
     };
     // A resumed session would not be judged by today's roots.
     config.resumption = Resumption::disabled();
     let name = ServerName::try_from(server.host.clone()).map_err(Error::new)?;
-    match TlsConnector::from(Arc::new(config))
-        .connect(name, stream)
-        .await
-    {
+    let handshake = TlsConnector::from(Arc::new(config)).connect(name, stream);
+    let outcome = match certificate.and_then(|ours| ours.slow_key.as_ref()) {
+        Some(key) => key.drive(handshake).await?,
+        None => handshake.await,
+    };
+    match outcome {
         Ok(secured) => {
             let leaf = secured
                 .get_ref()
@@ -74,7 +75,9 @@ pub(super) async fn secure(
             Some(tls @ rustls::Error::InvalidCertificate(_)) => {
                 Unsecured::Untrusted(failure::of_tls(tls))
             }
-            Some(tls) => failure::of_tls(tls).into(),
+            Some(tls) => refusal_to_sign(tls)
+                .unwrap_or_else(|| failure::of_tls(tls))
+                .into(),
             None => {
                 failure::passing("the connection broke during the TLS handshake", &cause).into()
             }

@@ -1,0 +1,169 @@
+//! A private key in a token: finding it, reading its public half, and signing.
+
+use aws_lc_rs::digest::{SHA256, digest};
+use cryptoki::{
+    mechanism::{
+        Mechanism, MechanismType,
+        rsa::{PkcsMgfType, PkcsPssParams},
+    },
+    object::{Attribute, AttributeType, KeyType, ObjectClass, ObjectHandle},
+    session::Session,
+};
+
+use super::{failure::explain, uri::Object};
+use crate::{Error, PublicKey, SignatureAlgorithm, providers::Result};
+
+const MOST_LISTED: usize = 10;
+const SALT_BYTES: u8 = 32;
+/// The DER header of an OCTET STRING that holds a P-256 point.
+const POINT_HEADER: [u8; 2] = [0x04, 65];
+const POINT_BYTES: usize = 65;
+
+pub(super) struct Key<'a> {
+    session: &'a Session,
+    handle: ObjectHandle,
+}
+
+impl<'a> Key<'a> {
+    pub(super) fn find(session: &'a Session, wanted: &Object) -> Result<Self> {
+        let (problem, listed) = match search(session, ObjectClass::PRIVATE_KEY, wanted)?[..] {
+            [handle] => return Ok(Self { session, handle }),
+            [] => ("no private key matches", &Object::default()),
+            _ => ("more than one private key matches", wanted),
+        };
+        let keys = search(session, ObjectClass::PRIVATE_KEY, listed)?;
+        if keys.is_empty() {
+            return Err(Error::new("the token holds no private key")
+                .with_fix("make one with `pkcs11-tool --keypairgen`"));
+        }
+        let mut error = Error::new(problem);
+        for &handle in keys.iter().take(MOST_LISTED) {
+            error = error.with_evidence(format_args!("there is {}", name(session, handle)?));
+        }
+        Err(error.with_fix("name one of these in the URI"))
+    }
+
+    pub(super) fn public_key(&self) -> Result<PublicKey> {
+        let kind = self
+            .session
+            .get_attributes(self.handle, &[AttributeType::KeyType]);
+        match kind.map_err(explain)?[..] {
+            [Attribute::KeyType(KeyType::RSA | KeyType::EC)] => {}
+            _ => return Err(Error::new("the key is neither RSA nor P-256")),
+        }
+        // An RSA private key has the public numbers too. An elliptic one has no point.
+        if let Some(key) = public_numbers(self.session, self.handle)? {
+            return Ok(key);
+        }
+        if let Some(public) = self.companion(ObjectClass::PUBLIC_KEY)?
+            && let Some(key) = public_numbers(self.session, public)?
+        {
+            return Ok(key);
+        }
+        if let Some(certificate) = self.companion(ObjectClass::CERTIFICATE)?
+            && let Some(der) = bytes(self.session, certificate, AttributeType::Value)?
+        {
+            return PublicKey::from_certificate(&der);
+        }
+        Err(
+            Error::new("the token holds neither the key's public half nor its certificate")
+                .with_fix(
+                    "store one of them under the key's id, with `pkcs11-tool --write-object`",
+                ),
+        )
+    }
+
+    pub(super) fn sign(&self, algorithm: SignatureAlgorithm, message: &[u8]) -> Result<Vec<u8>> {
+        let sign = |mechanism, data| {
+            self.session
+                .sign(&mechanism, self.handle, data)
+                .map_err(explain)
+        };
+        let hash = digest(&SHA256, message);
+        match algorithm {
+            SignatureAlgorithm::Rs256 => sign(Mechanism::Sha256RsaPkcs, message),
+            SignatureAlgorithm::Ps256 => {
+                let parameters = PkcsPssParams {
+                    hash_alg: MechanismType::SHA256,
+                    mgf: PkcsMgfType::MGF1_SHA256,
+                    s_len: std::ffi::c_ulong::from(SALT_BYTES).into(),
+                };
+                sign(Mechanism::Sha256RsaPkcsPss(parameters), message)
+            }
+            // Many tokens lack the mechanism that hashes as well.
+            SignatureAlgorithm::Es256 => sign(Mechanism::Ecdsa, hash.as_ref()),
+            #[allow(unreachable_patterns, reason = "outside the crate, the list is open")]
+            other => Err(Error::new(format_args!(
+                "a token cannot be asked for {other}"
+            ))),
+        }
+    }
+
+    /// The object of this class that belongs to the key: by id, or by label where ids do not tell.
+    fn companion(&self, class: ObjectClass) -> Result<Option<ObjectHandle>> {
+        let both = name(self.session, self.handle)?;
+        let by_id = Object {
+            label: None,
+            id: both.id.clone(),
+        };
+        for wanted in [by_id, both] {
+            if let [only] = search(self.session, class, &wanted)?[..] {
+                return Ok(Some(only));
+            }
+        }
+        Ok(None)
+    }
+}
+
+fn search(session: &Session, class: ObjectClass, wanted: &Object) -> Result<Vec<ObjectHandle>> {
+    let mut template = vec![Attribute::Class(class)];
+    template.extend(wanted.label.clone().map(Attribute::Label));
+    template.extend(wanted.id.clone().map(Attribute::Id));
+    session.find_objects(&template).map_err(explain)
+}
+
+fn name(session: &Session, object: ObjectHandle) -> Result<Object> {
+    Ok(Object {
+        label: bytes(session, object, AttributeType::Label)?,
+        id: bytes(session, object, AttributeType::Id)?,
+    })
+}
+
+fn public_numbers(session: &Session, object: ObjectHandle) -> Result<Option<PublicKey>> {
+    let read = |kind| bytes(session, object, kind);
+    if let Some(modulus) = read(AttributeType::Modulus)?
+        && let Some(exponent) = read(AttributeType::PublicExponent)?
+    {
+        return PublicKey::rsa(&modulus, &exponent).map(Some);
+    }
+    let Some(point) = read(AttributeType::EcPoint)? else {
+        return Ok(None);
+    };
+    // The standard wraps it, and some devices give it bare.
+    let unwrapped = point
+        .strip_prefix(&POINT_HEADER)
+        .filter(|bare| bare.len() == POINT_BYTES);
+    PublicKey::p256(unwrapped.unwrap_or(&point)).map(Some)
+}
+
+/// `None` if the object lacks the attribute, or has it empty.
+fn bytes(session: &Session, object: ObjectHandle, kind: AttributeType) -> Result<Option<Vec<u8>>> {
+    use Attribute::{EcPoint, Id, Label, Modulus, PublicExponent, Value};
+    Ok(
+        match session
+            .get_attributes(object, &[kind])
+            .map_err(explain)?
+            .pop()
+        {
+            Some(
+                EcPoint(bytes)
+                | Id(bytes)
+                | Label(bytes)
+                | Modulus(bytes)
+                | PublicExponent(bytes)
+                | Value(bytes),
+            ) => Some(bytes).filter(|bytes| !bytes.is_empty()),
+            _ => None,
+        },
+    )
+}

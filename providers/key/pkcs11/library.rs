@@ -1,0 +1,75 @@
+//! Finding a module's file, and deciding whether a credential file may have it run.
+
+use std::path::{Path, PathBuf};
+
+use super::uri::ModuleName;
+use crate::{Environment, Error, providers::Result};
+
+const CONSENT: &str = "GOOGLE_EXTERNAL_ACCOUNT_ALLOW_EXECUTABLES";
+const INSTALL: &str = "install the device's PKCS#11 library, and name it in `module-path`; \
+    a TPM's is in libtpm2-pkcs11-1 (Debian) or tpm2-pkcs11 (Red Hat)";
+
+/// The path has no link in it, so what was judged is what gets loaded.
+pub(super) fn find(module: &ModuleName, environment: &Environment) -> Result<PathBuf> {
+    let named = match module {
+        ModuleName::Path(path) => path.clone(),
+        ModuleName::Short(name) => installed(name)?,
+    };
+    let path = named.canonicalize().map_err(|cause| {
+        Error::new(format_args!(
+            "cannot find the module {}: {cause}",
+            named.display()
+        ))
+        .with_fix(INSTALL)
+    })?;
+    if environment.get(CONSENT).as_deref() == Some("1") {
+        return Ok(path);
+    }
+    let Some(doubt) = reason_to_doubt(&path) else {
+        return Ok(path);
+    };
+    Err(Error::new(format_args!(
+        "loading the module {} needs your consent",
+        path.display()
+    ))
+    .with_evidence(doubt)
+    .with_fix(format_args!(
+        "if you trust the credential file, set {CONSENT}=1"
+    )))
+}
+
+fn installed(name: &str) -> Result<PathBuf> {
+    let debian = format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
+    let roots = [debian.as_str(), "/usr/lib64", "/usr/lib", "/usr/local/lib"];
+    roots
+        .into_iter()
+        .flat_map(|root| ["pkcs11", "softhsm"].map(|below| Path::new(root).join(below)))
+        .flat_map(|folder| ["lib", ""].map(|prefix| folder.join(format!("{prefix}{name}.so"))))
+        .find(|path| cfg!(unix) && path.exists())
+        .ok_or_else(|| {
+            Error::new(format_args!(
+                "no module named `{name}` is in the system's `pkcs11` folders"
+            ))
+            .with_fix(INSTALL)
+        })
+}
+
+#[cfg(unix)]
+fn reason_to_doubt(module: &Path) -> Option<String> {
+    use std::os::unix::fs::MetadataExt;
+    const WRITABLE_BY_GROUP_OR_OTHERS: u32 = 0o022;
+    let is_roots_alone = |path: &Path| {
+        path.symlink_metadata()
+            .is_ok_and(|about| about.uid() == 0 && about.mode() & WRITABLE_BY_GROUP_OR_OTHERS == 0)
+    };
+    let open = module.ancestors().find(|path| !is_roots_alone(path))?;
+    Some(format!(
+        "it is native code, and others than root can change {}",
+        open.display()
+    ))
+}
+
+#[cfg(not(unix))]
+fn reason_to_doubt(_: &Path) -> Option<String> {
+    Some("it is native code".to_owned())
+}

@@ -1,0 +1,158 @@
+//! Choosing a token, and logging in to it.
+
+use std::collections::HashSet;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use cryptoki::{
+    context::Pkcs11,
+    error::{Error as Failure, RvError},
+    session::{Session, UserType},
+    slot::{Slot, TokenInfo},
+    types::AuthPin,
+};
+
+use super::{
+    failure::{CHECK_DEVICE, explain},
+    uri::{Property, escaped, without_padding},
+};
+use crate::{Error, Secret, providers::Result};
+
+/// A few wrong tries lock a token, so no PIN gets a second one.
+#[derive(Default)]
+pub(super) struct RefusedPins(HashSet<Attempt>);
+
+#[derive(PartialEq, Eq, Hash)]
+struct Attempt {
+    token: String,
+    pin_hash: Vec<u8>,
+}
+
+pub(super) struct Token<'a> {
+    library: &'a Pkcs11,
+    slot: Slot,
+    about: TokenInfo,
+}
+
+/// The one token that has all the `wanted` properties.
+pub(super) fn find<'a>(library: &'a Pkcs11, wanted: &[(Property, String)]) -> Result<Token<'a>> {
+    let (mut matching, mut others) = (Vec::new(), Vec::new());
+    for slot in library.get_slots_with_token().map_err(explain)? {
+        let about = match library.get_token_info(slot) {
+            Ok(about) if about.token_initialized() => about,
+            // A spare slot, or a reader with a card of another kind.
+            Ok(_)
+            | Err(Failure::Pkcs11(RvError::TokenNotRecognized | RvError::TokenNotPresent, _)) => {
+                continue;
+            }
+            Err(cause) => return Err(explain(cause)),
+        };
+        let token = Token {
+            library,
+            slot,
+            about,
+        };
+        if token.has_all(wanted)? {
+            matching.push(token);
+        } else {
+            others.push(token);
+        }
+    }
+    let listing = |tokens: &[Token<'_>], error| {
+        let lines = tokens
+            .iter()
+            .map(|token| format!("there is {}", token.name()));
+        lines.fold(error, Error::with_evidence)
+    };
+    if matching.len() > 1 {
+        let error = Error::new(format_args!("{} tokens match", matching.len()));
+        return Err(listing(&matching, error).with_fix("choose one with `token` or `serial`"));
+    }
+    matching.pop().ok_or_else(|| {
+        if others.is_empty() {
+            return Error::new("the module has no token").with_fix(CHECK_DEVICE);
+        }
+        listing(&others, Error::new("no token matches")).with_fix("name one of these in the URI")
+    })
+}
+
+impl Token<'_> {
+    /// The login ends with the session, unless other code in this process has one too.
+    pub(super) fn log_in(
+        &self,
+        pin: Option<&Secret>,
+        refused: &mut RefusedPins,
+    ) -> Result<Session> {
+        let session = self.library.open_ro_session(self.slot).map_err(explain)?;
+        let Some(pin) = pin else {
+            return self.without_pin(session);
+        };
+        let attempt = Attempt {
+            token: self.name(),
+            pin_hash: digest(&SHA256, pin.expose().as_bytes()).as_ref().to_vec(),
+        };
+        if refused.0.contains(&attempt) {
+            return Err(wrong_pin());
+        }
+        match session.login(UserType::User, Some(&AuthPin::from(pin.expose()))) {
+            Ok(()) | Err(Failure::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(session),
+            Err(Failure::Pkcs11(
+                RvError::PinIncorrect | RvError::PinInvalid | RvError::PinLenRange,
+                _,
+            )) => {
+                refused.0.insert(attempt);
+                Err(wrong_pin())
+            }
+            Err(cause) => Err(explain(cause)),
+        }
+    }
+
+    fn without_pin(&self, session: Session) -> Result<Session> {
+        if !self.about.login_required() {
+            return Ok(session);
+        }
+        Err(Error::new("the token needs a PIN, and the URI gives none")
+            .with_fix("save it in a file, and add `&pin-source=file:` and that file's path"))
+    }
+
+    fn has_all(&self, wanted: &[(Property, String)]) -> Result<bool> {
+        for (property, value) in wanted {
+            if without_padding(&self.property(*property).map_err(explain)?) != value {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn property(&self, property: Property) -> Result<String, Failure> {
+        let slot = || self.library.get_slot_info(self.slot);
+        let library = || self.library.get_library_info();
+        Ok(match property {
+            Property::Label => self.about.label().into(),
+            Property::Manufacturer => self.about.manufacturer_id().into(),
+            Property::Model => self.about.model().into(),
+            Property::Serial => self.about.serial_number().into(),
+            Property::SlotId => self.slot.id().to_string(),
+            Property::SlotDescription => slot()?.slot_description().into(),
+            Property::SlotManufacturer => slot()?.manufacturer_id().into(),
+            Property::LibraryDescription => library()?.library_description().into(),
+            Property::LibraryManufacturer => library()?.manufacturer_id().into(),
+            Property::LibraryVersion => {
+                let version = library()?.library_version();
+                format!("{}.{}", version.major(), version.minor())
+            }
+        })
+    }
+
+    /// As a URI would name it. Slots are renumbered, so theirs is no part of it.
+    fn name(&self) -> String {
+        let [label, serial] = [self.about.label(), self.about.serial_number()]
+            .map(|field| escaped(without_padding(field).as_bytes()));
+        format!("token={label};serial={serial}")
+    }
+}
+
+fn wrong_pin() -> Error {
+    Error::new("the token refused the PIN")
+        .with_evidence("this process will not try it again, since a few wrong tries lock the token")
+        .with_fix("correct the PIN; a `pin-source` file is read anew each time")
+}
