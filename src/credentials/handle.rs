@@ -173,6 +173,14 @@ impl Credentials {
         federation.subject_token(&self.operation()).await
     }
 
+    /// The public half of the provider's own signing key, as a JWK. `None` if it has no such key.
+    pub async fn public_jwk(&self) -> Result<Option<serde_json::Value>> {
+        match self.flow().identity.federation() {
+            Some(federation) => federation.public_jwk(&self.operation()).await,
+            None => Ok(None),
+        }
+    }
+
     /// The service account that tokens are issued to, if there is one.
     pub fn service_account(&self) -> Option<&str> {
         Some(self.flow().identity.account()?.as_str())

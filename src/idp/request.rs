@@ -17,6 +17,7 @@ use crate::{
     process::output::{ProgramOutput, output},
     provider_name::ProviderName,
     secret::Secret,
+    signing::{algorithm::SignatureAlgorithm, private_key::PrivateKey},
 };
 
 /// What a provider is asked for, and its way to the outside world.
@@ -142,6 +143,20 @@ impl SubjectRequest {
                 ));
                 Err(error.with_persistence(Persistence::Retried))
             })
+    }
+
+    /// Signs `claims` as a JWT, off the runtime's thread and within the deadline. The header has
+    /// `alg`, `typ` and `fields`, such as `kid` or `x5t`.
+    pub async fn sign_jwt(
+        &self,
+        key: &PrivateKey,
+        algorithm: SignatureAlgorithm,
+        fields: &[(&str, &str)],
+        claims: &serde_json::Value,
+    ) -> Result<Secret> {
+        let signing = key.sign_jwt(algorithm, fields, claims);
+        let outcome = self.operation.wait_for_thread(Duration::MAX, signing).await;
+        outcome.unwrap_or_else(|| Err(self.operation.out_of_time().context("the key did not sign")))
     }
 
     /// Runs work that blocks, on a thread of its own, and stops waiting at the deadline. Work that

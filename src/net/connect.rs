@@ -153,12 +153,13 @@ impl Connector {
         });
     }
 
-    /// Says so if it is a file of roots, and not the network, that keeps us waiting.
+    /// Says so if it is a file of roots or our own key, and not the network, that keeps us waiting.
     pub(super) fn stalled_read(&self, limit: Duration) -> Option<Error> {
-        self.opener
-            .trust
+        let Opener { route, trust } = &*self.opener;
+        trust
             .stalled_read(limit)
-            .filter(|_| self.route().uses_tls)
+            .or_else(|| route.certificate.as_ref()?.stalled_signature(limit))
+            .filter(|_| route.uses_tls)
     }
 
     async fn connect(self) -> Result<Opened> {
