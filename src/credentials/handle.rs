@@ -239,7 +239,7 @@ impl Credentials {
             .await
     }
 
-    pub(super) fn flow(&self) -> &Flow {
+    pub(crate) fn flow(&self) -> &Flow {
         &self.0.upstream.flow
     }
 
@@ -247,7 +247,7 @@ impl Credentials {
         &self.0.about.origin
     }
 
-    pub(super) fn operation(&self) -> Operation {
+    pub(crate) fn operation(&self) -> Operation {
         Operation::start(&self.0.commons.host)
     }
 }

@@ -18,6 +18,7 @@ use crate::{
     provider_name::ProviderName,
     secret::Secret,
     signing::{algorithm::SignatureAlgorithm, private_key::PrivateKey},
+    time::roughly,
 };
 
 /// What a provider is asked for, and its way to the outside world.
@@ -157,6 +158,18 @@ impl SubjectRequest {
         let signing = key.sign_jwt(algorithm, fields, claims);
         let outcome = self.operation.wait_for_thread(Duration::MAX, signing).await;
         outcome.unwrap_or_else(|| Err(self.operation.out_of_time().context("the key did not sign")))
+    }
+
+    /// Waits for I/O of your own, such as a call on a socket, for as long as one attempt at HTTP may
+    /// take, and never past the deadline. If time runs out, the failure is a passing one.
+    pub async fn attempt<T>(&self, work: impl Future<Output = T>) -> Result<T> {
+        let operation = &self.operation;
+        let limit = operation.host.attempt_timeout;
+        let allowed = limit.min(operation.time_left());
+        operation.wait_for_thread(limit, work).await.ok_or_else(|| {
+            Error::new(format_args!("no answer within {}", roughly(allowed)))
+                .with_persistence(Persistence::Transient)
+        })
     }
 
     /// Runs work that blocks, on a thread of its own, and stops waiting at the deadline. Work that
