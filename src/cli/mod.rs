@@ -25,6 +25,8 @@ mod settings_file;
 mod sign_url;
 mod signals;
 mod subject_token;
+#[cfg(target_os = "linux")]
+mod systemd;
 mod terminal;
 mod tokens;
 mod wanted;

@@ -227,7 +227,7 @@ impl TokenOptions {
     }
 }
 
-fn seconds(text: &str) -> Result<Duration, &'static str> {
+pub(crate) fn seconds(text: &str) -> Result<Duration, &'static str> {
     let span = text
         .parse()
         .ok()

@@ -7,6 +7,8 @@ use gcp_wif::{Credentials, MetadataServer};
 
 use crate::cli::{Result, identity::Identity, options::TokenOptions, signals, terminal};
 
+pub(crate) const DEFAULT_ADDRESS: &str = "127.0.0.1:8989";
+
 #[derive(Args)]
 #[command(after_help = "Example:
   wif serve --profile prod &
@@ -15,7 +17,7 @@ use crate::cli::{Result, identity::Identity, options::TokenOptions, signals, ter
 Clients prefer their own logins, keys and cached tokens to the server. `wif doctor` names those.")]
 pub(crate) struct Serve {
     /// The IP address and port
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8989")]
+    #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADDRESS)]
     listen: SocketAddr,
     /// Permit an address that is not loopback: everyone who can reach it gets tokens
     #[arg(long)]
@@ -75,6 +77,8 @@ impl Serve {
             .await
             .map_err(|cause| format!("cannot listen on {}: {cause}", self.listen))?;
         terminal::note(format_args!("listening on {}", server.address()));
+        #[cfg(target_os = "linux")]
+        super::systemd::notify_ready().await?;
         // Spares the first caller the wait. A failure is no reason to stop: its cause may pass.
         tokio::spawn(async move { credentials.access_token().await.map_err(terminal::warn) });
         server.run(stop).await;
