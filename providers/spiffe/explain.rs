@@ -1,0 +1,47 @@
+//! What an agent's failures mean, and which of them pass.
+
+use std::io::{self, ErrorKind};
+
+use super::grpc::{self, Failure};
+use crate::{Error, ProviderError};
+
+pub(super) fn no_connection(agent: &str, cause: &io::Error) -> ProviderError {
+    let error = Error::new(format_args!("cannot connect to {agent}: {cause}"));
+    match cause.kind() {
+        ErrorKind::PermissionDenied => error
+            .with_fix("let this user write to the socket, and enter the folders above it")
+            .into(),
+        ErrorKind::Unsupported | ErrorKind::InvalidInput => error.into(),
+        // The workload may have started before its agent.
+        ErrorKind::NotFound | ErrorKind::ConnectionRefused => ProviderError::transient(
+            error.with_fix("start the agent, or correct its address; in a container, mount the socket's folder"),
+        ),
+        _ => ProviderError::transient(error),
+    }
+}
+
+pub(super) fn failed_call(agent: &str, failure: &Failure, wanted: Option<&str>) -> ProviderError {
+    let error = Error::new(failure).context(agent);
+    match failure {
+        Failure::Status { code, .. } => refusal(error, *code, wanted),
+        Failure::Broken(_) | Failure::Unfinished => ProviderError::transient(error),
+        Failure::NotGrpc(_) | Failure::TooLarge | Failure::Request(_) => error.into(),
+    }
+}
+
+fn refusal(error: Error, code: u32, wanted: Option<&str>) -> ProviderError {
+    match code {
+        // A new entry takes a few seconds to reach the agent.
+        grpc::PERMISSION_DENIED => ProviderError::transient(error.with_fix(format_args!(
+            "register {} with selectors that match this process, under this agent; `spire-server entry show` lists the entries",
+            wanted.unwrap_or("an identity")
+        ))),
+        grpc::UNIMPLEMENTED => error
+            .with_fix("use the socket of an agent's Workload API that issues JWT-SVIDs, not its admin socket or the server's")
+            .into(),
+        grpc::UNAVAILABLE | grpc::DEADLINE_EXCEEDED | grpc::RESOURCE_EXHAUSTED => {
+            ProviderError::transient(error)
+        }
+        _ => error.into(),
+    }
+}
