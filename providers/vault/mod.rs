@@ -1,0 +1,162 @@
+//! Identity tokens of Vault and OpenBao.
+
+mod address;
+mod explain;
+mod login;
+mod variables;
+
+use std::{path::PathBuf, time::Duration};
+
+use address::Address;
+use login::Login;
+use variables::Variables;
+
+use super::Result;
+use crate::{
+    Environment, Error, ExternalIdp, HttpRequest, HttpResponse, JsonObject, ProviderError, Retry,
+    Source, SubjectRequest, SubjectToken, TokenType, http::StatusCode,
+};
+
+/// An identity token from Vault or OpenBao. Its subject is the id of the caller's entity, and its
+/// audience is the role's `client_id`.
+///
+/// What is not set here comes from their own variables, such as `VAULT_ADDR` or `BAO_ADDR`. The Vault
+/// token is the first of [`token_file`](Self::token_file), `VAULT_TOKEN` and `~/.vault-token`. With
+/// none, the request goes without one, for an agent or a proxy to add its own.
+///
+/// ```
+/// let idp = gcp_wif::providers::Vault::new("google")?.address("http://127.0.0.1:8100")?;
+/// # Ok::<(), gcp_wif::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Vault {
+    role: String,
+    address: Option<Address>,
+    token_file: Option<PathBuf>,
+    namespace: Option<String>,
+}
+
+impl Vault {
+    /// `role` is the name under `identity/oidc/role/`.
+    pub fn new(role: &str) -> Result<Self> {
+        // Vault's own rule, which also keeps the name from leading to another path.
+        let is_word = |c: char| c.is_ascii_alphanumeric() || c == '_';
+        let is_allowed = |c: char| is_word(c) || c == '-' || c == '.';
+        if !(role.starts_with(is_word) && role.chars().all(is_allowed)) {
+            return Err(Error::new(
+                "it is not the name of a role, which has letters, digits, `_`, `-` and `.`",
+            ));
+        }
+        Ok(Self {
+            role: role.to_owned(),
+            address: None,
+            token_file: None,
+            namespace: None,
+        })
+    }
+
+    /// The server or its agent, on HTTPS or loopback.
+    ///
+    /// The host's own token goes there only if it is on loopback, in one of the variables for an
+    /// address, or among the [allowed hosts](crate::Builder::allow_host).
+    pub fn address(mut self, url: &str) -> Result<Self> {
+        self.address = Some(Address::parse(url)?);
+        Ok(self)
+    }
+
+    /// A file that holds the Vault token, such as an agent's sink. It is read for every exchange.
+    pub fn token_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.token_file = Some(path.into());
+        self
+    }
+
+    /// The namespace of the role.
+    pub fn namespace(mut self, namespace: impl Into<String>) -> Self {
+        self.namespace = Some(namespace.into());
+        self
+    }
+
+    async fn fetch(&self, request: &SubjectRequest) -> Result<SubjectToken> {
+        let variables = Variables::new(request.environment(), self.address.as_ref());
+        let address = self.address_in(&variables)?;
+        let login = Login::find(request, &variables, self.token_file.as_deref(), &address).await?;
+        let namespace = self.namespace_in(&variables);
+
+        let mut call = HttpRequest::get(&address.of_token(&self.role))?
+            // An agent may demand it, as a forged request could not have it.
+            .header("x-vault-request", "true")?
+            .retry_replies(retry);
+        if let Some(login) = &login {
+            call = call.secret_header("x-vault-token", &login.token)?;
+        }
+        if let Some(namespace) = &namespace {
+            call = call.header("x-vault-namespace", namespace)?;
+        }
+        if let Some(path) = variables.path("CACERT") {
+            call = call.trust_file(path);
+        }
+
+        let response = request.send(&call).await;
+        let response = response.map_err(|error| explain::no_reply(error, &variables))?;
+        if let Some(error) = explain::refusal(&response, &self.role, login.as_ref()) {
+            let evidence = namespace.iter().map(|name| format!("namespace: {name}"));
+            return Err(evidence.fold(error, Error::with_evidence));
+        }
+        let token = response.json(|reply| reply.required_object("data")?.secret("token"))?;
+        let role = self.role_at(&address, namespace.as_deref());
+        let origin = format!("{role}, with {}", login::described(login.as_ref()));
+        Ok(SubjectToken::jwt(token).with_origin(origin))
+    }
+
+    fn address_in(&self, variables: &Variables<'_>) -> Result<Address> {
+        self.address.clone().map_or_else(|| variables.address(), Ok)
+    }
+
+    fn namespace_in(&self, variables: &Variables<'_>) -> Option<String> {
+        let from_variable = || Some(variables.get("NAMESPACE")?.value.expose().to_owned());
+        self.namespace.clone().or_else(from_variable)
+    }
+
+    fn role_at(&self, address: &Address, namespace: Option<&str>) -> String {
+        let role = &self.role;
+        match namespace {
+            Some(namespace) => format!("the Vault role {role} in {namespace} at {address}"),
+            None => format!("the Vault role {role} at {address}"),
+        }
+    }
+}
+
+/// A replica answers 412 until it has heard of a new login.
+fn retry(response: &HttpResponse, attempts: u32) -> Retry {
+    if response.status() == StatusCode::PRECONDITION_FAILED && attempts < 5 {
+        return Retry::After(Duration::from_millis(125 << attempts));
+    }
+    Retry::Standard
+}
+
+pub(super) fn source() -> Source {
+    let read = |settings: &JsonObject| {
+        Ok(Vault {
+            address: settings.parsed("address", Address::parse)?,
+            token_file: settings.text("token_file")?.map(PathBuf::from),
+            namespace: settings.text("namespace")?,
+            ..settings.required("role", Vault::new)?
+        })
+    };
+    Source::new("vault", read).gives([TokenType::Jwt])
+}
+
+impl ExternalIdp for Vault {
+    async fn subject_token(&self, request: &SubjectRequest) -> Result<SubjectToken, ProviderError> {
+        Ok(self.fetch(request).await?)
+    }
+
+    fn describe(&self, environment: &Environment) -> String {
+        let variables = Variables::new(environment, self.address.as_ref());
+        match self.address_in(&variables) {
+            Ok(address) => self.role_at(&address, self.namespace_in(&variables).as_deref()),
+            Err(error) => format!("the Vault role {}, but {}", self.role, error.message()),
+        }
+    }
+}
