@@ -9,7 +9,7 @@ use url::Url;
 use super::{
     clock::{now, timestamp},
     keys::random,
-    message::{Answer, Call, Fields, Lookup, object, reply, require, status, text},
+    message::{Answer, Call, Fields, Lookup, Reply, object, reply, require, status, text},
     state::{AwsKey, Cloud, HOUR, SECRET},
     sts::{self, refused},
 };
@@ -92,6 +92,9 @@ pub(super) fn sso(cloud: &Cloud, call: &Call) -> Answer {
 
 pub(super) fn sts(cloud: &Cloud, call: &Call) -> Answer {
     let form = call.form()?;
+    if form.get("Action") == "GetWebIdentityToken" {
+        return web_identity_token(cloud, call, &form);
+    }
     let (action, accepted, code) = match form.get("Action") {
         action @ "AssumeRoleWithWebIdentity" => (
             action,
@@ -105,24 +108,12 @@ pub(super) fn sts(cloud: &Cloud, call: &Call) -> Answer {
         ),
         action @ "AssumeRole" => (
             action,
-            cloud
-                .state()
-                .aws_keys
-                .values()
-                .any(|key| call.header("authorization").contains(&key.id)),
+            signer(cloud, call).is_some(),
             "InvalidClientTokenId",
         ),
         action => (action, false, "InvalidAction"),
     };
-    require(accepted, || {
-        reply(
-            400,
-            "text/xml",
-            format!(
-                "<ErrorResponse><Error><Code>{code}</Code><Message>The request was refused.</Message></Error></ErrorResponse>"
-            ),
-        )
-    })?;
+    require(accepted, || sts_error(400, code))?;
     let AwsKey {
         id,
         secret,
@@ -143,6 +134,41 @@ pub(super) fn sts(cloud: &Cloud, call: &Call) -> Answer {
              <Expiration>{expiry}</Expiration></Credentials></{action}Result></{action}Response>"
         ),
     ))
+}
+
+/// A JWT of the built-in issuer, whose subject is the caller's role.
+fn web_identity_token(cloud: &Cloud, call: &Call, form: &Fields) -> Answer {
+    let key = signer(cloud, call).ok_or_else(|| sts_error(403, "InvalidClientTokenId"))?;
+    let audience = form.get("Audience.member.1");
+    let life = form.first(&["DurationSeconds"]).unwrap_or("300");
+    let life: u64 = life.parse().unwrap_or_default();
+    let is_valid = !audience.is_empty()
+        && (60..=HOUR).contains(&life)
+        && form.get("SigningAlgorithm") == "RS256";
+    require(is_valid, || sts_error(400, "ValidationError"))?;
+    let role = key.arn.split('/').nth(1).unwrap_or_default();
+    let subject = format!("arn:aws:iam::111122223333:role/{role}");
+    let token =
+        cloud.oidc_token_with(&json!({"sub": subject, "aud": audience, "exp": now() + life}));
+    let xml = format!(
+        "<GetWebIdentityTokenResponse><GetWebIdentityTokenResult><WebIdentityToken>{token}</WebIdentityToken>\
+         <Expiration>{}</Expiration></GetWebIdentityTokenResult></GetWebIdentityTokenResponse>",
+        timestamp(life)
+    );
+    Ok(reply(200, "text/xml", xml))
+}
+
+/// The key that a call names. Its signature is not checked.
+fn signer(cloud: &Cloud, call: &Call) -> Option<AwsKey> {
+    let is_named = |key: &&AwsKey| call.header("authorization").contains(&key.id);
+    cloud.state().aws_keys.values().find(is_named).cloned()
+}
+
+fn sts_error(status: u16, code: &str) -> Reply {
+    let xml = format!(
+        "<ErrorResponse><Error><Code>{code}</Code><Message>The request was refused.</Message></Error></ErrorResponse>"
+    );
+    reply(status, "text/xml", xml)
 }
 
 /// The caller's ARN.
