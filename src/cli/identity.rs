@@ -4,7 +4,10 @@ use gcp_wif::Credentials;
 
 use crate::cli::{
     Result,
-    outer::Outer,
+    outer::{
+        Outer,
+        wanted_url::{IssuedUrl, WantedUrl},
+    },
     wanted::{Issued, Wanted},
 };
 
@@ -25,6 +28,13 @@ impl Identity {
         match self {
             Self::Own(credentials) => Ok(credentials.sign_blob(&data).await?.bytes),
             Self::Outer(outer) => outer.sign_blob(data).await,
+        }
+    }
+
+    pub(crate) async fn sign_url(&self, wanted: WantedUrl) -> Result<IssuedUrl> {
+        match self {
+            Self::Own(credentials) => wanted.get(credentials).await,
+            Self::Outer(outer) => outer.sign_url(wanted).await,
         }
     }
 }

@@ -1,1 +1,97 @@
-//! To come.
+use gcp_wif::emulator::Service;
+
+use crate::support::{ACCOUNT, World, assert_says};
+
+const OBJECT: &str = "gs://reports/q 4.csv";
+
+#[test]
+fn it_prints_the_url_alone_and_warns_past_twelve_hours() {
+    let mut world = World::new();
+    world.adopt(&world.oidc());
+    let usual = world.run(&["sign-url", OBJECT]);
+    assert!(
+        usual
+            .output()
+            .starts_with("https://storage.googleapis.com/reports/q%204.csv?")
+    );
+    assert_says(
+        usual.output(),
+        "&X-Goog-Expires=3600&X-Goog-SignedHeaders=host&",
+    );
+    assert_eq!(
+        (usual.stdout.lines().count(), usual.stderr.as_str()),
+        (1, "")
+    );
+
+    let long = ["sign-url", OBJECT, "--expires", "43201"];
+    assert_says(world.run(&long).stderr, "may stop working after 12 hours");
+    world.adopt(&world.cloud.key_file().unwrap());
+    assert_eq!(world.run(&long).stderr, "");
+}
+
+#[test]
+fn it_needs_an_account() {
+    let mut world = World::new();
+    world.adopt(&world.oidc_without_account());
+    world
+        .run(&["sign-url", OBJECT])
+        .assert_fails(1, "--service-account");
+    let named = world.run(&["sign-url", OBJECT, "--service-account", ACCOUNT]);
+    assert_says(named.output(), "X-Goog-Credential=job%40");
+}
+
+#[test]
+fn wrong_usage_asks_nobody_and_repeats_no_header() {
+    let mut world = World::new();
+    world.adopt(&world.oidc());
+    for (arguments, words) in [
+        (&["gs://reports/"][..], "name is missing"),
+        (&[OBJECT, "--expires", "604801"], "604800"),
+        (&[OBJECT, "--expires", "0"], "604800"),
+        (
+            &[OBJECT, "--method", "resumable"],
+            "GET, HEAD, PUT, POST or DELETE",
+        ),
+        (
+            &[OBJECT, "--header", "x-goog-encryption-key=hunter2"],
+            "NAME:VALUE",
+        ),
+        (
+            &[OBJECT, "--header", "x-goog-encryption-key:hunter2\n"],
+            "on one line",
+        ),
+    ] {
+        let ran = world.run(&[&["sign-url"], arguments].concat());
+        ran.assert_fails(2, words);
+        assert!(!ran.stderr.contains("hunter2"));
+    }
+    assert_eq!(world.cloud.calls(Service::Sts), 0);
+}
+
+#[test]
+fn under_exec_the_outer_identity_signs() {
+    let mut world = World::new();
+    let nested = |world: &World, flags: &[&str]| {
+        let start = ["exec", "--", env!("CARGO_BIN_EXE_wif"), "sign-url", OBJECT];
+        world.run(&[&start, flags].concat())
+    };
+    world.adopt(&world.oidc());
+    let ran = nested(
+        &world,
+        &["--method", "put", "--header", "A: b", "--expires", "86400"],
+    );
+    assert_says(ran.output(), "/reports/q%204.csv?");
+    assert_says(ran.output(), "X-Goog-Credential=job%40");
+    assert_says(
+        ran.output(),
+        "&X-Goog-Expires=86400&X-Goog-SignedHeaders=a%3Bhost&",
+    );
+    assert_says(ran.stderr, "12 hours");
+    nested(&world, &["--service-account", "other@example.com"])
+        .assert_fails(1, "cannot change the identity");
+
+    world.adopt(&world.cloud.key_file().unwrap());
+    let ran = nested(&world, &["--expires", "86400"]);
+    assert_says(ran.output(), "&X-Goog-Signature=");
+    assert_eq!(ran.stderr, "");
+}

@@ -64,6 +64,7 @@ impl Nested {
         Ok(match question {
             Question::Token { wanted, scopes } => wanted.get(credentials, &scopes).await?.to_json(),
             Question::Signature(data) => credentials.sign_blob(&data).await?.bytes.to_json(),
+            Question::SignedUrl(wanted) => wanted.get(credentials).await?.to_json(),
             Question::SubjectToken => credentials.subject_token().await?.to_json(),
             Question::Report { offline: true } => {
                 Report::of(&credentials.diagnose_offline().await).to_json()

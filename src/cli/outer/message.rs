@@ -13,6 +13,7 @@ use tokio::io::{
     AsyncBufRead, AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader,
 };
 
+use super::wanted_url::{IssuedUrl, WantedUrl};
 use crate::cli::{
     Result,
     report::Report,
@@ -29,6 +30,7 @@ const MALFORMED: &str =
 pub(crate) enum Question {
     Token { wanted: Wanted, scopes: Vec<String> },
     Signature(Vec<u8>),
+    SignedUrl(WantedUrl),
     SubjectToken,
     Report { offline: bool },
     Settings,
@@ -51,6 +53,13 @@ impl Question {
                 json!({"ask": "token", "token": describe(wanted)?, "scopes": scopes})
             }
             Self::Signature(data) => json!({"ask": "signature", "length": data.len()}),
+            Self::SignedUrl(wanted) => json!({
+                "ask": "signed_url",
+                "object": wanted.object,
+                "method": wanted.method,
+                "seconds": wanted.seconds,
+                "headers": wanted.headers,
+            }),
             Self::SubjectToken => json!({"ask": "subject_token"}),
             Self::Report { offline } => json!({"ask": "report", "offline": offline}),
             Self::Settings => json!({"ask": "settings"}),
@@ -91,6 +100,12 @@ impl Question {
                 stream.read_exact(&mut data).await?;
                 Self::Signature(data)
             }
+            "signed_url" => Self::SignedUrl(WantedUrl {
+                object: line.required("object")?,
+                method: line.required("method")?,
+                seconds: line.number("seconds")?,
+                headers: line.texts("headers")?,
+            }),
             "subject_token" => Self::SubjectToken,
             "report" => Self::Report {
                 offline: line.flag("offline")?,
@@ -217,6 +232,19 @@ impl Answer for Vec<u8> {
 
     fn from_json(fields: &Fields) -> Result<Self> {
         Ok(BASE64_STANDARD.decode(fields.required("signature")?)?)
+    }
+}
+
+impl Answer for IssuedUrl {
+    fn to_json(&self) -> Value {
+        json!({"url": self.url.expose(), "may_end_early": self.may_end_early})
+    }
+
+    fn from_json(fields: &Fields) -> Result<Self> {
+        Ok(Self {
+            url: fields.required("url")?.into(),
+            may_end_early: fields.flag("may_end_early")?,
+        })
     }
 }
 

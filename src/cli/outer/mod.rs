@@ -6,11 +6,13 @@
 
 pub(crate) mod channel;
 pub(crate) mod message;
+pub(crate) mod wanted_url;
 
 use std::time::Duration;
 
 use gcp_wif::SubjectToken;
 use message::{Answer, Question, Settings};
+use wanted_url::{IssuedUrl, WantedUrl};
 
 use crate::cli::{
     Result, blocking,
@@ -38,6 +40,10 @@ impl Outer {
 
     pub(crate) async fn sign_blob(&self, data: Vec<u8>) -> Result<Vec<u8>> {
         self.ask(Question::Signature(data)).await
+    }
+
+    pub(crate) async fn sign_url(&self, wanted: WantedUrl) -> Result<IssuedUrl> {
+        self.ask(Question::SignedUrl(wanted)).await
     }
 
     pub(crate) async fn subject_token(&self) -> Result<SubjectToken> {

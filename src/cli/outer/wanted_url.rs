@@ -1,0 +1,48 @@
+//! A signed URL as the user asked for it, in a form that can travel to the outer `exec`.
+
+use std::time::Duration;
+
+use gcp_wif::{Credentials, Secret, SignedUrlRequest};
+
+use crate::cli::Result;
+
+pub(crate) struct WantedUrl {
+    /// `gs://BUCKET/OBJECT`.
+    pub(crate) object: String,
+    pub(crate) method: String,
+    pub(crate) seconds: u64,
+    /// Each is `NAME:VALUE`.
+    pub(crate) headers: Vec<String>,
+}
+
+pub(crate) struct IssuedUrl {
+    pub(crate) url: Secret,
+    pub(crate) may_end_early: bool,
+}
+
+impl WantedUrl {
+    pub(crate) fn request(&self) -> Result<SignedUrlRequest, gcp_wif::Error> {
+        let method = self.method.to_ascii_uppercase().parse();
+        let method = method.map_err(|_| gcp_wif::Error::new("--method takes one word, as PUT"))?;
+        let mut request = self
+            .object
+            .parse::<SignedUrlRequest>()?
+            .method(method)?
+            .lifetime(Duration::from_secs(self.seconds))?;
+        for header in &self.headers {
+            let (name, value) = header
+                .split_once(':')
+                .ok_or_else(|| gcp_wif::Error::new("write each --header as NAME:VALUE"))?;
+            request = request.header(name, value)?;
+        }
+        Ok(request)
+    }
+
+    pub(crate) async fn get(&self, credentials: &Credentials) -> Result<IssuedUrl> {
+        let signed = credentials.sign_url(&self.request()?).await?;
+        Ok(IssuedUrl {
+            url: signed.url,
+            may_end_early: signed.may_end_early,
+        })
+    }
+}
