@@ -1,0 +1,84 @@
+use serde_json::{Value, json};
+
+use crate::{
+    PYTHON, WIF, fenced, script,
+    support::{World, run},
+};
+
+/// Our URL for the request, to which the second of the signature is added.
+fn ours(world: &World, wrapper: &[&str], request: &mut Value) -> String {
+    let mut command = world.wif(wrapper);
+    command
+        .arg("sign-url")
+        .arg(format!(
+            "gs://reports/{}",
+            request["object"].as_str().unwrap()
+        ))
+        .args(["--method", request["method"].as_str().unwrap()])
+        .args(["--expires", &request["seconds"].to_string()]);
+    for (name, value) in request["headers"].as_object().unwrap() {
+        command.args(["--header", &format!("{name}:{}", value.as_str().unwrap())]);
+    }
+    let url = run(&mut command, "").output();
+    request["date"] = url.split_once("X-Goog-Date=").unwrap().1[..16].into();
+    url
+}
+
+#[test]
+#[ignore = "needs the clients that .ci/run installs"]
+fn googles_python_client_signs_the_same_urls() {
+    let world = fenced();
+    let all_ascii: String = ('\u{1}'..='\u{7f}')
+        .filter(|c| !"\r\n".contains(*c))
+        .collect();
+    let objects = [
+        "2026/q4.csv",
+        &all_ascii,
+        "/lead//trail/",
+        "a/../b/./c",
+        " spaces at both ends ",
+        "%2F%20%",
+        "q4.csv#1700000000000000",
+        "e\u{301} é 日本語 🗝",
+        &"é".repeat(512),
+    ];
+    let download =
+        |object| json!({"object": object, "method": "GET", "seconds": 3600, "headers": {}});
+    let others = [
+        ("HEAD", 1, json!({})),
+        (
+            "DELETE",
+            604_800,
+            json!({"x-goog-if-generation-match": "7"}),
+        ),
+        (
+            "POST",
+            900,
+            json!({"x-goog-resumable": "start", "x-goog-meta-empty": ""}),
+        ),
+        (
+            "PUT",
+            900,
+            json!({"Content-Type": "text/csv; a=b", "x-goog-content-sha256": "ab".repeat(32)}),
+        ),
+        (
+            "PUT",
+            900,
+            json!({"X-Goog-Meta-A": " due:\t 12:30 ", "x-goog-meta-a": "b", "x-goog-meta-a-b": "c", "x-goog-meta-a+": "d"}),
+        ),
+    ];
+    let other = |(method, seconds, headers)| json!({"object": "a", "method": method, "seconds": seconds, "headers": headers});
+    let mut requests = [&objects.map(download)[..], &others.map(other)].concat();
+
+    // We go through the emulator's signBlob, and Python has the key behind it.
+    let key = world.cloud.key_file().unwrap();
+    for wrapper in [&[][..], &["exec", "--", WIF]] {
+        let urls = requests
+            .iter_mut()
+            .map(|request| ours(&world, wrapper, request));
+        let urls = Value::from_iter(urls);
+        let input = json!({"key": key, "requests": requests}).to_string();
+        let theirs = run(world.command(PYTHON).arg(script("signed_urls.py")), input);
+        assert_eq!(urls, theirs.json());
+    }
+}

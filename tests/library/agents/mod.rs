@@ -1,0 +1,7 @@
+//! Sources that ask a service which already knows the host.
+
+mod aws_web_identity;
+mod spiffe;
+mod vault;
+#[path = "../../support/workload_api.rs"]
+mod workload_api;
