@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use x509_parser::prelude::{FromDer, X509Certificate};
 
-use super::{Result, base64, from_epoch};
+use super::{Result, SigningKey, base64, from_epoch};
 use crate::{
     Claims, ClientCertificate, Environment, Error, ExternalIdp, JsonObject, ProviderError, Source,
     SubjectRequest, SubjectToken, TokenType,
@@ -21,23 +21,39 @@ pub struct X509 {
 
 #[derive(Clone, Debug)]
 enum Files {
-    Given { certificate: PathBuf, key: PathBuf },
+    Given {
+        certificate: PathBuf,
+        key: Result<SigningKey>,
+    },
     Config(Option<PathBuf>),
 }
 
 impl X509 {
     /// Takes the PEM files of the certificate and of its unencrypted key.
     pub fn new(certificate: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
+        let key = key.into();
+        // As in a configuration, so that a URI's PIN is never shown as part of a path.
+        let parsed = key.to_str().map(str::parse);
+        Self::given(
+            certificate.into(),
+            parsed.unwrap_or_else(|| Ok(SigningKey::file(key))),
+        )
+    }
+
+    /// Takes the certificate's PEM file, and a key that may be in a device.
+    pub fn with_key(certificate: impl Into<PathBuf>, key: SigningKey) -> Self {
+        Self::given(certificate.into(), Ok(key))
+    }
+
+    fn given(certificate: PathBuf, key: Result<SigningKey>) -> Self {
         Self {
-            files: Files::Given {
-                certificate: certificate.into(),
-                key: key.into(),
-            },
+            files: Files::Given { certificate, key },
             trust_chain: None,
         }
     }
 
-    /// Takes the two paths from a certificate configuration as gcloud writes it.
+    /// Takes the two paths from a certificate configuration as gcloud writes it. Its `key_path` may
+    /// be a `pkcs11:` URI.
     pub fn from_config(path: impl Into<PathBuf>) -> Self {
         Self {
             files: Files::Config(Some(path.into())),
@@ -59,9 +75,9 @@ impl X509 {
         self
     }
 
-    async fn paths(&self, request: &SubjectRequest) -> Result<(PathBuf, PathBuf)> {
+    async fn locate(&self, request: &SubjectRequest) -> Result<(PathBuf, SigningKey)> {
         let config = match &self.files {
-            Files::Given { certificate, key } => return Ok((certificate.clone(), key.clone())),
+            Files::Given { certificate, key } => return Ok((certificate.clone(), key.clone()?)),
             Files::Config(path) => path
                 .clone()
                 .or_else(|| default_config(request.environment())),
@@ -78,19 +94,15 @@ impl X509 {
                 .flatten();
             let workload =
                 workload.ok_or_else(|| Error::new("`cert_configs.workload` is missing"))?;
-            let path = |name| {
-                workload
-                    .secret(name)
-                    .map(|path| PathBuf::from(path.expose().trim()))
-            };
-            Ok((path("cert_path")?, path("key_path")?))
+            let certificate = workload.required("cert_path", certificate_file)?;
+            Ok((certificate, workload.required("key_path", str::parse)?))
         };
         parse(request.read_filled_file(&config).await?.expose())
             .map_err(|error: Error| error.context(config.display()))
     }
 
     async fn fetch(&self, request: &SubjectRequest) -> Result<SubjectToken> {
-        let (certificate_path, key_path) = self.paths(request).await?;
+        let (certificate_path, key) = self.locate(request).await?;
         let mut chain = request
             .read_filled_file(&certificate_path)
             .await?
@@ -110,16 +122,15 @@ impl X509 {
             chain = [&chain, intermediates.expose()].join("\n");
         }
         let chain = crate::Secret::from(chain);
-        let certificate = ClientCertificate::from_pem(
-            chain.expose(),
-            &request.read_filled_file(&key_path).await?,
-        );
+        let certificate = match key.path() {
+            // A file may also hold a key of another kind, such as P-384.
+            Some(path) => {
+                ClientCertificate::from_pem(chain.expose(), &request.read_filled_file(path).await?)
+            }
+            None => ClientCertificate::new(chain.expose(), &key.load(request).await?),
+        };
         let certificate = certificate.map_err(|error| {
-            error.context(format_args!(
-                "{} with {}",
-                certificate_path.display(),
-                key_path.display()
-            ))
+            error.context(format_args!("{} with {key}", certificate_path.display()))
         })?;
         let token = serde_json::Value::from_iter(certificate.chain().map(base64)).to_string();
         let claims = certificate
@@ -156,6 +167,14 @@ fn from_settings(settings: &JsonObject) -> Result<X509> {
     Ok(X509 {
         files,
         trust_chain: settings.text("trust_chain_path")?.map(PathBuf::from),
+    })
+}
+
+fn certificate_file(text: &str) -> Result<PathBuf> {
+    let place: SigningKey = text.parse()?;
+    place.path().map(PathBuf::from).ok_or_else(|| {
+        Error::new("only the key can be a `pkcs11:` URI")
+            .with_fix("save the certificate in a PEM file, and name that")
     })
 }
 

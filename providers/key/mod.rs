@@ -3,7 +3,12 @@
 #[cfg(feature = "pkcs11")]
 mod pkcs11;
 
-use std::{fmt, path::PathBuf, str::FromStr, sync::Arc};
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+    str::FromStr,
+    sync::Arc,
+};
 
 use super::Result;
 use crate::{Error, PrivateKey, Signer, SubjectRequest};
@@ -43,6 +48,14 @@ impl SigningKey {
     /// A key that your own code holds.
     pub fn signer(signer: impl Signer) -> Self {
         Self(Place::Signer(Arc::new(signer)))
+    }
+
+    /// The key's file, if it is in one and so can be copied.
+    pub fn path(&self) -> Option<&Path> {
+        match &self.0 {
+            Place::File(path) => Some(path),
+            _ => None,
+        }
     }
 
     /// Finds the key as it is now. Call it for every exchange, so that rotation needs no restart.

@@ -11,6 +11,7 @@ use crate::cli::{Result, terminal::quoted};
 const SERVICES: &str = "iam.googleapis.com sts.googleapis.com iamcredentials.googleapis.com cloudresourcemanager.googleapis.com";
 /// The shell stops on an empty one, where gcloud would turn to its default project.
 const PROJECT: &str = r#""${project:?}""#;
+const JWKS_FILE: &str = "jwks.json";
 
 type Flags = Vec<(&'static str, String)>;
 
@@ -29,6 +30,12 @@ pub(super) fn commands(
         ),
         format!("gcloud services enable {SERVICES} --project={PROJECT}"),
     ];
+    if let Protocol::SelfIssued { file, .. } = &trust.protocol {
+        commands.insert(
+            0,
+            format!("wif jwks --cred-file {} > {JWKS_FILE}", quoted(file)),
+        );
+    }
     let member = member(provider, &trust.member);
     let bind = |resource: &str, role: &str| {
         command(
@@ -59,8 +66,12 @@ pub(super) fn commands(
 fn workload_pool(target: &Target, trust: &Trust) -> [String; 2] {
     let (verb, own) = match &trust.protocol {
         Protocol::Aws { account_id } => ("create-aws", vec![("account-id", account_id.clone())]),
-        Protocol::Oidc { issuer, audience } => {
+        Protocol::Oidc { issuer, audience }
+        | Protocol::SelfIssued {
+            issuer, audience, ..
+        } => {
             let mut flags = vec![("issuer-uri", issuer.clone())];
+            flags.extend(uploaded_keys(trust));
             flags.extend(
                 audience
                     .as_deref()
@@ -94,8 +105,11 @@ fn workload_pool(target: &Target, trust: &Trust) -> [String; 2] {
 
 fn workforce_pool(target: &Target, trust: &Trust) -> Result<[String; 2]> {
     let (verb, own) = match &trust.protocol {
-        Protocol::Oidc { issuer, audience } => {
-            let flags = vec![
+        Protocol::Oidc { issuer, audience }
+        | Protocol::SelfIssued {
+            issuer, audience, ..
+        } => {
+            let mut flags = vec![
                 ("issuer-uri", issuer.clone()),
                 ("client-id", or(audience, "TOKEN_AUDIENCE")),
                 // gcloud demands both, even where nobody signs in with a browser.
@@ -105,6 +119,7 @@ fn workforce_pool(target: &Target, trust: &Trust) -> Result<[String; 2]> {
                     "only-id-token-claims".to_owned(),
                 ),
             ];
+            flags.extend(uploaded_keys(trust));
             ("create-oidc", flags)
         }
         Protocol::Saml => saml(),
@@ -140,6 +155,11 @@ fn workforce_pool(target: &Target, trust: &Trust) -> Result<[String; 2]> {
 
 fn location() -> (&'static str, String) {
     ("location", "global".to_owned())
+}
+
+fn uploaded_keys(trust: &Trust) -> Option<(&'static str, String)> {
+    matches!(trust.protocol, Protocol::SelfIssued { .. })
+        .then(|| ("jwk-json-path", JWKS_FILE.to_owned()))
 }
 
 fn saml() -> (&'static str, Flags) {

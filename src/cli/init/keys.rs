@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use clap::Args;
-use gcp_wif::{ProviderName, TokenType};
+use gcp_wif::{Error, ProviderName, TokenType, providers::SigningKey};
 use serde_json::json;
 
 use super::{
@@ -14,12 +14,64 @@ use super::{
 use crate::cli::Result;
 
 #[derive(Args)]
-pub(crate) struct SelfIssued {}
+pub(crate) struct SelfIssued {
+    /// A PEM file, or a pkcs11: URI with its PIN in `pin-source`
+    #[arg(long, value_name = "FILE|URI")]
+    key: String,
+    /// An HTTPS URL of your choice; nothing needs to answer there
+    #[arg(long, value_name = "URI")]
+    issuer: String,
+    /// The name that this host claims
+    #[arg(long)]
+    subject: String,
+    /// The JWT's `kid` [default: the key's thumbprint]
+    #[arg(long, value_name = "ID")]
+    key_id: Option<String>,
+    /// The JWT's audience [default: the provider's own name]
+    #[arg(long)]
+    audience: Option<String>,
+}
 
 impl Source for SelfIssued {
-    fn plan(&self, _: &ProviderName, _: &Path) -> Result<Plan> {
-        Err("not built yet".into())
+    fn plan(&self, provider: &ProviderName, destination: &Path) -> Result<Plan> {
+        let source = json!({"self_issued": {
+            "issuer": self.issuer,
+            "subject": self.subject,
+            "key": key_setting(&self.key)?,
+            "key_id": self.key_id,
+            "audience": self.audience,
+        }});
+        // As the reader of the file will take them.
+        let (issuer, subject) = (self.issuer.trim(), self.subject.trim());
+        let audience = self.audience.as_deref().map(str::trim).map(str::to_owned);
+        // A workforce provider has no default.
+        let is_workforce = provider.as_str().contains("/workforcePools/");
+        let audience = audience.or_else(|| is_workforce.then(|| format!("https:{provider}")));
+        let signer = destination.to_str().ok_or(NOT_UNICODE)?;
+        let trust = Trust::self_issued(issuer, audience, subject, signer);
+        Ok(Plan {
+            caution: Some(
+                "Run the first command on this host. The others need only the jwks.json that it writes.",
+            ),
+            ..Plan::new(TokenType::Jwt, source, trust)
+        })
     }
+}
+
+/// A key's option as a file should hold it. Not for clap to call, which quotes what it refuses.
+pub(super) fn key_setting(text: &str) -> Result<String> {
+    let key: SigningKey = text
+        .parse()
+        .map_err(|error: Error| error.context("the key"))?;
+    if key.path().is_some() {
+        return Ok(absolute(text)?);
+    }
+    if text.contains("pin-value=") {
+        let error =
+            Error::new("the key's URI holds a PIN, which would make the credential file a secret");
+        return Err(error.with_fix("save the PIN in a file, and write `pin-source=file:` and its path in place of `pin-value`").into());
+    }
+    Ok(text.to_owned())
 }
 
 #[derive(Args)]
@@ -27,8 +79,8 @@ pub(crate) struct X509 {
     /// The certificate's PEM file [default: the one in gcloud's certificate configuration]
     #[arg(long, value_name = "FILE", requires = "key", value_parser = absolute)]
     certificate: Option<String>,
-    /// Its key's PEM file
-    #[arg(long, value_name = "FILE", requires = "certificate", value_parser = absolute)]
+    /// Its key: a PEM file, or a pkcs11: URI with its PIN in `pin-source`
+    #[arg(long, value_name = "FILE|URI", requires = "certificate")]
     key: Option<String>,
     /// The PEM file of the intermediate certificates
     #[arg(long, value_name = "FILE", value_parser = absolute)]
@@ -40,8 +92,10 @@ pub(crate) struct X509 {
 
 impl Source for X509 {
     fn plan(&self, _: &ProviderName, destination: &Path) -> Result<Plan> {
+        let key = self.key.as_deref().map(key_setting).transpose()?;
         // Google's shape keeps the two paths in a file of their own.
-        let config = json!({"cert_configs": {"workload": {"cert_path": self.certificate, "key_path": self.key}}});
+        let config =
+            json!({"cert_configs": {"workload": {"cert_path": self.certificate, "key_path": key}}});
         let companion = self
             .certificate
             .is_some()

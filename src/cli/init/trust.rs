@@ -16,6 +16,13 @@ pub(super) enum Protocol {
         issuer: String,
         audience: Option<String>,
     },
+    /// OIDC, with the keys uploaded.
+    SelfIssued {
+        issuer: String,
+        audience: Option<String>,
+        /// The credential file that names the key.
+        file: String,
+    },
     Saml,
     X509,
 }
@@ -32,6 +39,24 @@ impl Trust {
             audience: audience.map(str::to_owned),
         };
         Self::of_subject(protocol, "google.subject=assertion.sub", subject)
+    }
+
+    pub(super) fn self_issued(
+        issuer: &str,
+        audience: Option<String>,
+        subject: &str,
+        file: &str,
+    ) -> Self {
+        let protocol = Protocol::SelfIssued {
+            issuer: issuer.to_owned(),
+            audience,
+            file: file.to_owned(),
+        };
+        Self {
+            // Else the key could claim any subject in the pool, those of other providers included.
+            condition: Some(format!("assertion.sub=={}", serde_json::json!(subject))),
+            ..Self::of_subject(protocol, "google.subject=assertion.sub", subject.to_owned())
+        }
     }
 
     pub(super) fn saml(subject: String) -> Self {
