@@ -8,6 +8,7 @@ use crate::{
     error::{Error, Result},
     google::key::Signature,
     secret::Secret,
+    signed_url::{SignedUrl, SignedUrlRequest},
     token::Token,
 };
 
@@ -86,6 +87,12 @@ impl BlockingCredentials {
     pub fn sign_jwt(&self, claims: &serde_json::Value) -> Result<Secret> {
         let (credentials, claims) = (self.credentials.clone(), claims.clone());
         self.wait(async move { credentials.sign_jwt(&claims).await })
+    }
+
+    /// See [`Credentials::sign_url`].
+    pub fn sign_url(&self, request: &SignedUrlRequest) -> Result<SignedUrl> {
+        let (credentials, request) = (self.credentials.clone(), request.clone());
+        self.wait(async move { credentials.sign_url(&request).await })
     }
 
     /// The async handle, for the methods that never wait, such as [`Credentials::invalidate`].

@@ -142,4 +142,5 @@ impl Default for Sources {
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/library.md")]
 #[doc = include_str!("../docs/providers.md")]
+#[doc = include_str!("../docs/signed-urls.md")]
 struct Manual;
