@@ -108,10 +108,8 @@ impl Search {
     async fn through_layers(&self, stand_in: impl Fn(Lease) + Sync) -> Result<Lease> {
         let order = self.supplier.order(&self.operation).await?;
         let fetch = async {
-            Ok(Lease::begin(
-                order.fetch.await?,
-                self.operation.host.time.now(),
-            ))
+            let fetched = order.fetch.await;
+            fetched.map(|token| Lease::begin(token, self.operation.host.time.now()))
         };
         #[cfg(feature = "disk-cache")]
         if let Some(entry) = &order.shared {
