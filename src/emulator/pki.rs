@@ -59,7 +59,8 @@ impl Pki {
 
     pub(super) fn client(&self, common_name: &str) -> io::Result<ClientPems> {
         attempt(|| {
-            let key = KeyPair::generate()?;
+            // On this curve it can also stand in for a key in a TPM.
+            let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
             let certificate = named(common_name, CertificateParams::default())
                 .signed_by(&key, &self.intermediate)?;
             Ok(ClientPems {
