@@ -13,6 +13,7 @@ mod identity;
 mod init;
 mod jwks;
 mod log;
+mod manual;
 mod options;
 mod outer;
 mod program;
@@ -31,7 +32,12 @@ mod terminal;
 mod tokens;
 mod wanted;
 
-use std::{ffi::OsString, path::Path, process::ExitCode, sync::OnceLock};
+use std::{
+    ffi::OsString,
+    path::{Path, PathBuf},
+    process::ExitCode,
+    sync::OnceLock,
+};
 
 use clap::{CommandFactory, Parser, Subcommand};
 use gcp_wif::Sources;
@@ -97,6 +103,9 @@ enum Verb {
         after_help = "Example:\n  wif completions bash > ~/.local/share/bash-completion/completions/wif"
     )]
     Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder, for a package
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
 }
 
 /// Runs the command on the process's arguments, with `sources` for its credential files.
@@ -166,7 +175,8 @@ async fn run(verb: Verb) -> Result<ExitCode> {
         Verb::Init(verb) => verb.run()?,
         Verb::Demo => demo::run().await?,
         Verb::Emulator(verb) => verb.run().await?,
-        Verb::Completions { shell } => completions(shell)?,
+        Verb::Completions { shell } => manual::print_completions(&Cli::command(), shell)?,
+        Verb::ManPages { folder } => manual::write_man_pages(&Cli::command(), &folder)?,
         Verb::SubjectToken(verb) => return verb.run().await,
         Verb::Exec(verb) => return verb.run().await,
         Verb::CredentialHelper(verb) => return verb.run().await,
@@ -188,13 +198,6 @@ fn arguments() -> Vec<OsString> {
         arguments.splice(1..1, ["credential-helper".into(), tool]);
     }
     arguments
-}
-
-fn completions(shell: clap_complete::Shell) -> Result {
-    // The generator panics on a closed pipe, so it writes to memory.
-    let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Cli::command(), "wif", &mut script);
-    terminal::print(String::from_utf8_lossy(&script).trim_end())
 }
 
 #[test]

@@ -53,8 +53,7 @@ impl Routes {
     pub(super) async fn answer(&self, method: &Method, uri: &Uri, verdict: Verdict) -> Response {
         match (uri.path(), verdict) {
             ("/healthz", _) => text("ok\n"),
-            ("/readyz", _) if self.credentials.access_token().await.is_ok() => text("ok\n"),
-            ("/readyz", _) => reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, "no token\n"),
+            ("/readyz", _) => self.readiness().await,
             ("/metrics", _) => reply(StatusCode::OK, "text/plain; version=0.0.4", self.metrics()),
             (_, Err(why)) => reply(StatusCode::FORBIDDEN, TEXT, why),
             _ if method != Method::GET && method != Method::HEAD => {
@@ -78,6 +77,15 @@ impl Routes {
                 }
             }
         }
+    }
+
+    /// Anyone may ask, so the cause goes only to the log.
+    async fn readiness(&self) -> Response {
+        let Err(error) = self.credentials.access_token().await else {
+            return text("ok\n");
+        };
+        self.log_once(&error);
+        reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, "no token\n")
     }
 
     async fn metadata(&self, path: &str, query: Query<'_>) -> Result<Option<Response>> {
