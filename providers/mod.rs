@@ -5,6 +5,8 @@
 mod aws;
 mod azure;
 mod ci;
+#[cfg(feature = "kerberos")]
+mod kerberos;
 mod key;
 mod oidc;
 mod place;
@@ -27,7 +29,7 @@ pub use aws::web_identity::*;
 pub use azure::{Azure, AzureIdentity};
 pub use ci::{AzureDevOps, GitHubActions};
 pub use key::*;
-pub use oidc::{ClientCredentials, Oidc};
+pub use oidc::{ClientCredentials, ClientKey, Oidc};
 pub use place::{Executable, SecretSource, TokenSource};
 #[cfg(feature = "saml")]
 pub use saml::{Saml, WsTrust};
@@ -105,7 +107,7 @@ fn trimmed(text: &Secret) -> Result<Secret> {
     }
 }
 
-#[cfg(any(feature = "saml", feature = "x509"))]
+#[cfg(any(feature = "saml", feature = "x509", feature = "kerberos"))]
 fn base64(bytes: impl AsRef<[u8]>) -> String {
     ::base64::Engine::encode(&::base64::prelude::BASE64_STANDARD, bytes)
 }

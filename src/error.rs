@@ -108,6 +108,15 @@ impl Error {
         self
     }
 
+    /// Marks the failure as a passing one, so that the provider is asked again after a pause.
+    #[must_use]
+    pub fn transient(self) -> Self {
+        if self.is_transient() {
+            return self;
+        }
+        self.with_persistence(Persistence::Transient)
+    }
+
     /// The stage that failed.
     pub fn stage(&self) -> Stage {
         self.0.stage
@@ -258,11 +267,7 @@ pub struct ProviderError(pub(crate) Error);
 impl ProviderError {
     /// Marks a failure as passing, so that the provider is asked again after a pause.
     pub fn transient(error: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
-        let error = Error::adopt(error.into());
-        if error.is_transient() {
-            return Self(error);
-        }
-        Self(error.with_persistence(Persistence::Transient))
+        Self(Error::adopt(error.into()).transient())
     }
 }
 

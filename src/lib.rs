@@ -37,6 +37,10 @@
 //! | `tower`, `reqwest-middleware`, `object-store`, `google-cloud-auth` | an adapter each |
 
 #![cfg_attr(
+    not(all(feature = "kerberos", target_os = "linux")),
+    forbid(unsafe_code)
+)]
+#![cfg_attr(
     not(test),
     warn(
         clippy::unwrap_used,

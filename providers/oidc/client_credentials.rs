@@ -1,8 +1,15 @@
+use std::path::PathBuf;
+
+use serde_json::Value;
+
+use super::{
+    client_key::ClientKey,
+    proof::{Grant, Proof},
+};
 use crate::{
-    Environment, ExternalIdp, HttpRequest, JsonObject, ProviderError, Source, SubjectRequest,
-    SubjectToken, TokenType,
-    http::StatusCode,
-    providers::{Result, SecretSource, trimmed},
+    Environment, Error, ExternalIdp, HttpRequest, HttpResponse, JsonObject, ProviderError, Source,
+    SubjectRequest, SubjectToken, TokenType,
+    providers::{Result, SecretSource},
 };
 
 /// OAuth 2.0's client credentials grant, at Keycloak, Okta, Entra ID, AD FS and the like.
@@ -12,7 +19,7 @@ use crate::{
 pub struct ClientCredentials {
     endpoint: HttpRequest,
     client_id: String,
-    secret: SecretSource,
+    proof: Proof,
     scope: Option<String>,
     audience: Option<String>,
     resource: Option<String>,
@@ -29,18 +36,33 @@ impl ClientCredentials {
         client_id: impl Into<String>,
         secret: impl Into<SecretSource>,
     ) -> Result<Self> {
-        let endpoint = HttpRequest::post(token_url)?
-            .require_https()?
-            .header("accept", "application/json")?;
-        Ok(Self {
-            endpoint,
-            client_id: client_id.into(),
-            secret: secret.into(),
-            scope: None,
-            audience: None,
-            resource: None,
-            omits_audience: false,
-        })
+        Self::at(token_url, client_id.into(), Proof::Secret(secret.into()))
+    }
+
+    /// As [`new`](Self::new), with a client assertion signed by `key` for each attempt.
+    pub fn with_key(token_url: &str, client_id: impl Into<String>, key: ClientKey) -> Result<Self> {
+        Self::at(token_url, client_id.into(), Proof::Key(key))
+    }
+
+    /// As [`new`](Self::new), with a client assertion that something else keeps fresh in a file, as
+    /// Kubernetes does.
+    pub fn with_assertion_file(
+        token_url: &str,
+        client_id: impl Into<String>,
+        path: impl Into<PathBuf>,
+    ) -> Result<Self> {
+        Self::at(
+            token_url,
+            client_id.into(),
+            Proof::AssertionFile(path.into()),
+        )
+    }
+
+    /// As [`new`](Self::new), at AD FS with the process's Kerberos identity: on Linux its ticket cache or
+    /// client keytab, and on Windows its logon.
+    #[cfg(feature = "kerberos")]
+    pub fn with_kerberos(token_url: &str, client_id: impl Into<String>) -> Result<Self> {
+        Self::at(token_url, client_id.into(), Proof::Kerberos)
     }
 
     /// The `scope` parameter.
@@ -67,67 +89,80 @@ impl ClientCredentials {
         self
     }
 
-    async fn fetch(&self, request: &SubjectRequest) -> Result<SubjectToken> {
-        let secret = trimmed(&self.secret.read(request).await?)?;
-        let default_audience = request.token_audience();
-        let chosen = [
-            ("scope", &self.scope),
-            ("audience", &self.audience),
-            ("resource", &self.resource),
-        ];
-        let mut fields: Vec<_> = chosen
-            .into_iter()
-            .filter_map(|(name, value)| Some((name, value.as_deref()?)))
-            .collect();
-        if self.audience.is_none() && self.resource.is_none() && !self.omits_audience {
-            let is_entra = self
-                .scope
-                .as_ref()
-                .is_some_and(|scope| scope.ends_with("/.default"));
-            fields.push(("audience", &default_audience));
-            fields.extend((!is_entra).then_some(("resource", default_audience.as_str())));
-        }
-        fields.push(("grant_type", "client_credentials"));
+    fn at(token_url: &str, client_id: String, proof: Proof) -> Result<Self> {
+        let endpoint = HttpRequest::post(token_url)?.require_https()?;
+        Ok(Self {
+            endpoint: endpoint.header("accept", "application/json")?,
+            client_id,
+            proof,
+            scope: None,
+            audience: None,
+            resource: None,
+            omits_audience: false,
+        })
+    }
 
-        // Every issuer must take Basic, but a client can be registered for the form alone, and
-        // some issuers do not decode the header's escapes.
-        let mut response = request
-            .send(
-                &self
-                    .endpoint
-                    .clone()
-                    .client_basic(&self.client_id, &secret)?
-                    .form(&fields, &[])?,
-            )
-            .await?;
-        if response.success().is_err_and(|error| {
-            error.status() == Some(StatusCode::UNAUTHORIZED)
-                || error.server_code() == Some("invalid_client")
-        }) {
-            fields.push(("client_id", &self.client_id));
-            response = request
-                .send(
-                    &self
-                        .endpoint
-                        .clone()
-                        .form(&fields, &[("client_secret", &secret)])?,
-                )
-                .await?;
-        }
-        let token = response.json(|reply| reply.secret("access_token")).map_err(|error| {
-            match error.server_code() {
-                Some("invalid_client" | "unauthorized_client") => error.with_fix(
-                    "check the client's id and secret, and that it may use the client credentials grant",
-                ),
-                Some("invalid_scope") => error.with_fix("set a `scope` that this client may ask for"),
-                Some("invalid_target" | "invalid_resource") => error.with_fix(
-                    r#"set the `audience` or `resource` that this issuer expects, or send neither: "omit_audience": true"#,
-                ),
-                _ => error,
-            }
-        })?;
+    async fn fetch(&self, request: &SubjectRequest) -> Result<SubjectToken> {
+        let default_audience = request.token_audience();
+        let grant = Grant {
+            endpoint: &self.endpoint,
+            client_id: &self.client_id,
+            fields: self.fields(&default_audience),
+        };
+        let response = self.proof.send(request, grant).await?;
+        let token = response
+            .json(|reply| reply.secret("access_token"))
+            .map_err(|error| self.explain(error, &response))?;
         Ok(SubjectToken::jwt(token).with_origin(self.describe(request.environment())))
     }
+
+    fn fields<'a>(&'a self, default_audience: &'a str) -> Vec<(&'a str, &'a str)> {
+        let names_none = self.audience.is_none() && self.resource.is_none();
+        let default = (names_none && !self.omits_audience).then_some(default_audience);
+        let is_entra = self
+            .scope
+            .as_ref()
+            .is_some_and(|scope| scope.ends_with("/.default"));
+        let fields = [
+            ("scope", self.scope.as_deref()),
+            ("audience", self.audience.as_deref().or(default)),
+            (
+                "resource",
+                self.resource.as_deref().or(default.filter(|_| !is_entra)),
+            ),
+            ("grant_type", Some("client_credentials")),
+        ];
+        fields
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, value?)))
+            .collect()
+    }
+
+    fn explain(&self, error: Error, response: &HttpResponse) -> Error {
+        match error.server_code() {
+            Some("invalid_client" | "unauthorized_client") => error.with_fix(format_args!(
+                "check {}, and that it may use the client credentials grant",
+                self.proof.what_to_check()
+            )),
+            Some("invalid_scope") => error.with_fix("set a `scope` that this client may ask for"),
+            Some("invalid_target" | "invalid_resource") => error.with_fix(
+                r#"set the `audience` or `resource` that this issuer expects, or send neither: "omit_audience": true"#,
+            ),
+            Some(_) => error,
+            None => adfs_page_error(response).unwrap_or(error),
+        }
+    }
+}
+
+/// AD FS may refuse with a web page, in which a line starts `MSISnnnn:`.
+fn adfs_page_error(response: &HttpResponse) -> Option<Error> {
+    let page = std::str::from_utf8(response.body()).ok()?;
+    let line = page
+        .split(['<', '>', '\n'])
+        .map(str::trim)
+        .find(|line| line.starts_with("MSIS"))?;
+    let (code, reason) = line.split_once(':')?;
+    Some(response.refusal(Some(code), Some(reason)))
 }
 
 pub(in crate::providers) fn source() -> Source {
@@ -135,10 +170,12 @@ pub(in crate::providers) fn source() -> Source {
 }
 
 fn from_settings(settings: &JsonObject) -> Result<ClientCredentials> {
-    let client_id = settings.required_text("client_id")?;
-    let secret = SecretSource::from_settings(settings, "client_secret")?;
+    let (client_id, proof) = (
+        settings.required_text("client_id")?,
+        Proof::from_settings(settings)?,
+    );
     let client = settings.required("token_url", |url| {
-        ClientCredentials::new(url, client_id, secret)
+        ClientCredentials::at(url, client_id, proof)
     })?;
     let omits_audience = settings.boolean("omit_audience")? == Some(true);
     if omits_audience {
@@ -157,6 +194,13 @@ fn from_settings(settings: &JsonObject) -> Result<ClientCredentials> {
 impl ExternalIdp for ClientCredentials {
     async fn subject_token(&self, request: &SubjectRequest) -> Result<SubjectToken, ProviderError> {
         Ok(self.fetch(request).await?)
+    }
+
+    async fn public_jwk(&self, request: &SubjectRequest) -> Result<Option<Value>, ProviderError> {
+        let Proof::Key(key) = &self.proof else {
+            return Ok(None);
+        };
+        Ok(Some(key.load(request, self.endpoint.url()).await?.jwk()))
     }
 
     fn describe(&self, _: &Environment) -> String {

@@ -1,10 +1,13 @@
 //! JWTs from an OpenID Connect or OAuth 2.0 issuer.
 
 pub(super) mod client_credentials;
+mod client_key;
+mod proof;
 
 use std::{path::PathBuf, time::Duration};
 
 pub use client_credentials::ClientCredentials;
+pub use client_key::ClientKey;
 
 use super::TokenSource;
 use crate::{Environment, ExternalIdp, ProviderError, SubjectRequest, SubjectToken, TokenType};

@@ -25,7 +25,7 @@ pub(super) fn cut_assertion(reply: &str) -> Result<Secret> {
     };
     cut().ok_or_else(|| {
         Error::new("it holds no RequestedSecurityToken")
-            .with_fix("check that the address ends in /adfs/services/trust/13/usernamemixed")
+            .with_fix("check that the address ends in /adfs/services/trust/13/usernamemixed, or windowstransport for Kerberos")
     })
 }
 

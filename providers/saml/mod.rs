@@ -2,6 +2,7 @@
 
 pub(crate) mod assertion;
 mod envelope;
+mod request;
 mod token;
 pub(super) mod ws_trust;
 pub(crate) mod xml;

@@ -1,15 +1,13 @@
-//! WS-Trust 1.3 with a user name and password, as AD FS offers it.
+//! WS-Trust 1.3 as AD FS offers it, with a user name and password or with Kerberos.
 
 use std::{
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, SystemTime},
 };
 
-use jiff::Timestamp;
-use quick_xml::escape::escape;
-
 use super::{
-    envelope::{SOAP, TRUST, cut_assertion},
+    envelope::{SOAP, cut_assertion},
+    request::{envelope, login, xml_text},
     token::subject_token,
     xml::{self, Element},
 };
@@ -19,11 +17,9 @@ use crate::{
     providers::{Result, SecretSource},
 };
 
-const SECURITY: &str = "http://docs.oasis-open.org/wss/2004/01/oasis-200401-wss-wssecurity";
-const REQUEST_LIFE: Duration = Duration::from_secs(600);
 const REFUSED_PASSWORD_PAUSE: Duration = Duration::from_secs(300);
 
-/// A SAML assertion from AD FS, for a service user's name and password.
+/// A SAML assertion from AD FS, for a service user's name and password or for a Kerberos ticket.
 ///
 /// A SOAP fault is never retried. A refused password is not sent again for 5 minutes, or renewals
 /// in the background would lock the account; a changed one is sent at once.
@@ -31,9 +27,21 @@ const REFUSED_PASSWORD_PAUSE: Duration = Duration::from_secs(300);
 #[must_use]
 pub struct WsTrust {
     endpoint: HttpRequest,
-    username: String,
-    password: SecretSource,
+    login: Login,
     relying_party: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+enum Login {
+    Password(User),
+    #[cfg(feature = "kerberos")]
+    Kerberos,
+}
+
+#[derive(Clone, Debug)]
+struct User {
+    name: String,
+    password: SecretSource,
     refused: Arc<Mutex<Option<RefusedPassword>>>,
 }
 
@@ -51,16 +59,30 @@ impl WsTrust {
         username: impl Into<String>,
         password: impl Into<SecretSource>,
     ) -> Result<Self> {
-        let endpoint = HttpRequest::post(url)?
-            .require_https()?
-            .retry_replies(unless_fault);
-        Ok(Self {
-            endpoint,
-            username: username.into(),
+        let user = User {
+            name: username.into(),
             password: password.into(),
-            relying_party: None,
             refused: Arc::default(),
-        })
+        };
+        Self::at(url, Login::Password(user))
+    }
+
+    /// Signs in with the process's Kerberos identity: on Linux its ticket cache or client keytab, and on
+    /// Windows its logon. `url` ends in `/adfs/services/trust/13/windowstransport`.
+    #[cfg(feature = "kerberos")]
+    pub fn with_kerberos(url: &str) -> Result<Self> {
+        let client = Self::at(url, Login::Kerberos)?;
+        let path = client.endpoint.url().path().to_ascii_lowercase();
+        let others = ["/2005/", "windowsmixed", "kerberosmixed", "usernamemixed"];
+        match others.into_iter().find(|other| path.contains(other)) {
+            Some(other) => Err(Error::new(format_args!(
+                "a {other} endpoint speaks another protocol"
+            ))
+            .with_fix(
+                "use /adfs/services/trust/13/windowstransport, which Enable-AdfsEndpoint turns on",
+            )),
+            None => Ok(client),
+        }
     }
 
     /// The relying party's identifier in AD FS. The default is the Google provider's own name.
@@ -69,130 +91,127 @@ impl WsTrust {
         self
     }
 
+    fn at(url: &str, login: Login) -> Result<Self> {
+        let endpoint = HttpRequest::post(url)?
+            .require_https()?
+            .retry_replies(unless_fault);
+        Ok(Self {
+            endpoint,
+            login,
+            relying_party: None,
+        })
+    }
+
     async fn fetch(&self, request: &SubjectRequest) -> Result<SubjectToken> {
-        let password = self.password.read(request).await?;
-        let refused = || self.refused.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(last) = &*refused()
-            && last.password.expose() == password.expose()
-            && request
-                .now()
-                .duration_since(last.at)
-                .is_ok_and(|since| since < REFUSED_PASSWORD_PAUSE)
-        {
-            return Err(last.error.clone().with_evidence(
-                "this password was refused in the last 5 minutes, and was not sent again",
-            ));
-        }
         let party = self
             .relying_party
             .clone()
             .unwrap_or_else(|| request.token_audience());
-        let escaped = Secret::from(xml_text("password", password.expose())?);
-        let call = self.endpoint.clone().conceal(&password).conceal(&escaped);
-        let response = request
-            .send(&call.body(
-                "application/soap+xml; charset=utf-8",
-                self.envelope(request, &escaped, &party)?,
-            )?)
-            .await?;
-
-        if let Some(fault) = fault(&response) {
-            let error = response.refusal(Some(&fault.code), fault.reason.as_deref());
-            return Err(match fault.code.as_str() {
-                "FailedAuthentication" => {
-                    let error = error.with_fix(format_args!(
-                        "check the password of {}, and that the account is not locked",
-                        self.username
-                    ));
-                    *refused() = Some(RefusedPassword {
-                        password,
-                        at: request.now(),
-                        error: error.clone(),
-                    });
-                    error
-                }
-                "InvalidScope" => error.with_fix(format_args!(
-                    "add a relying party trust with the identifier {party}, or set `relying_party`"
-                )),
-                _ => error,
-            });
-        }
-        let text = response.text()?;
-        let token = cut_assertion(text.expose())
-            .and_then(|assertion| subject_token(assertion.expose().as_bytes()));
-        let token =
-            token.map_err(|error| error.context(format_args!("the reply of {}", self.endpoint)))?;
-        // Every assertion differs, and AD FS has just accepted the password.
+        let (response, who) = match &self.login {
+            Login::Password(user) => (
+                self.sign_in(request, user, &party).await?,
+                Some(user.name.clone()),
+            ),
+            #[cfg(feature = "kerberos")]
+            Login::Kerberos => {
+                let call = self.call(request, &party, None)?;
+                let negotiated = crate::providers::kerberos::send(request, &call).await?;
+                (negotiated.response, negotiated.client)
+            }
+        };
+        let token = self
+            .assertion(&response, &party)?
+            .with_origin(self.describe(request.environment()));
+        let Some(who) = who else { return Ok(token) };
+        // Every assertion differs, and AD FS has just accepted the login.
         let identity = serde_json::json!([
             self.endpoint.url().as_str(),
-            self.username,
+            who,
             party,
             token.claims().subject
-        ])
-        .to_string();
-        Ok(token
-            .with_origin(self.describe(request.environment()))
-            .with_identity_key(identity))
+        ]);
+        Ok(token.with_identity_key(identity.to_string()))
     }
 
-    fn envelope(
+    async fn sign_in(
         &self,
         request: &SubjectRequest,
-        escaped_password: &Secret,
+        user: &User,
         party: &str,
-    ) -> Result<Secret> {
-        let [created, expires] = [request.now(), request.now() + REQUEST_LIFE]
-            .map(|time| Timestamp::try_from(time).map_err(Error::new));
-        let (created, expires) = (created?, expires?);
-        let to = xml_text("URL", self.endpoint.url().as_str())?;
-        let (username, party) = (
-            xml_text("user name", &self.username)?,
-            xml_text("relying party", party)?,
-        );
-        let id = format!(
-            "{:08x}-{:04x}-4{:03x}-8{:03x}-{:012x}",
-            fastrand::u32(..),
-            fastrand::u16(..),
-            fastrand::u16(..0x1000),
-            fastrand::u16(..0x1000),
-            fastrand::u64(..1 << 48)
-        );
-        let before = format!(
-            r#"<s:Envelope xmlns:s="{SOAP}" xmlns:a="http://www.w3.org/2005/08/addressing" xmlns:u="{SECURITY}-utility-1.0.xsd">
-<s:Header>
-<a:Action s:mustUnderstand="1">{TRUST}/RST/Issue</a:Action>
-<a:MessageID>urn:uuid:{id}</a:MessageID>
-<a:ReplyTo><a:Address>http://www.w3.org/2005/08/addressing/anonymous</a:Address></a:ReplyTo>
-<a:To s:mustUnderstand="1">{to}</a:To>
-<o:Security s:mustUnderstand="1" xmlns:o="{SECURITY}-secext-1.0.xsd">
-<u:Timestamp u:Id="time"><u:Created>{created:.0}</u:Created><u:Expires>{expires:.0}</u:Expires></u:Timestamp>
-<o:UsernameToken u:Id="user"><o:Username>{username}</o:Username><o:Password>"#
-        );
-        let after = format!(
-            r#"</o:Password></o:UsernameToken>
-</o:Security>
-</s:Header>
-<s:Body>
-<t:RequestSecurityToken xmlns:t="{TRUST}">
-<p:AppliesTo xmlns:p="http://schemas.xmlsoap.org/ws/2004/09/policy"><a:EndpointReference><a:Address>{party}</a:Address></a:EndpointReference></p:AppliesTo>
-<t:KeyType>{TRUST}/Bearer</t:KeyType>
-<t:RequestType>{TRUST}/Issue</t:RequestType>
-<t:TokenType>urn:oasis:names:tc:SAML:2.0:assertion</t:TokenType>
-</t:RequestSecurityToken>
-</s:Body>
-</s:Envelope>"#
-        );
-        Ok([&before, escaped_password.expose(), &after].concat().into())
+    ) -> Result<HttpResponse> {
+        let password = user.password.read(request).await?;
+        user.check_not_refused(&password, request.now())?;
+        let escaped = Secret::from(xml_text("password", password.expose())?);
+        let call = self.call(request, party, Some(&login(&user.name, &escaped)?))?;
+        let response = request
+            .send(&call.conceal(&password).conceal(&escaped))
+            .await?;
+
+        let Some(fault) = fault(&response).filter(|fault| fault.code == "FailedAuthentication")
+        else {
+            return Ok(response);
+        };
+        let error = response
+            .refusal(Some(&fault.code), fault.reason.as_deref())
+            .with_fix(format_args!(
+                "check the password of {}, and that the account is not locked",
+                user.name
+            ));
+        *user.refused() = Some(RefusedPassword {
+            password,
+            at: request.now(),
+            error: error.clone(),
+        });
+        Err(error)
+    }
+
+    fn call(
+        &self,
+        request: &SubjectRequest,
+        party: &str,
+        login: Option<&Secret>,
+    ) -> Result<HttpRequest> {
+        let body = envelope(self.endpoint.url().as_str(), party, login, request.now())?;
+        self.endpoint
+            .clone()
+            .body("application/soap+xml; charset=utf-8", body)
+    }
+
+    fn assertion(&self, response: &HttpResponse, party: &str) -> Result<SubjectToken> {
+        if let Some(fault) = fault(response) {
+            let error = response.refusal(Some(&fault.code), fault.reason.as_deref());
+            if fault.code != "InvalidScope" {
+                return Err(error);
+            }
+            return Err(error.with_fix(format_args!(
+                "add a relying party trust with the identifier {party}, or set `relying_party`"
+            )));
+        }
+        cut_assertion(response.text()?.expose())
+            .and_then(|assertion| subject_token(assertion.expose().as_bytes()))
+            .map_err(|error| error.context(format_args!("the reply of {}", self.endpoint)))
     }
 }
 
-fn xml_text(what: &str, text: &str) -> Result<String> {
-    if text.contains(|c: char| c.is_control() && c != '\t') {
-        return Err(Error::new(format_args!(
-            "the {what} holds a line break or another control character"
-        )));
+impl User {
+    fn check_not_refused(&self, password: &Secret, now: SystemTime) -> Result<()> {
+        let is_recent = |at| {
+            now.duration_since(at)
+                .is_ok_and(|since| since < REFUSED_PASSWORD_PAUSE)
+        };
+        match &*self.refused() {
+            Some(last) if last.password.expose() == password.expose() && is_recent(last.at) => {
+                let fact =
+                    "this password was refused in the last 5 minutes, and was not sent again";
+                Err(last.error.clone().with_evidence(fact))
+            }
+            _ => Ok(()),
+        }
     }
-    Ok(escape(text).into_owned())
+
+    fn refused(&self) -> MutexGuard<'_, Option<RefusedPassword>> {
+        self.refused.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 struct Fault {
@@ -223,16 +242,25 @@ fn unless_fault(response: &HttpResponse, _attempts: u32) -> Retry {
 }
 
 pub(in crate::providers) fn source() -> Source {
-    let read = |settings: &JsonObject| {
+    Source::new("ws_trust", from_settings).gives([TokenType::Saml2])
+}
+
+fn from_settings(settings: &JsonObject) -> Result<WsTrust> {
+    let client = if settings.boolean("kerberos")? == Some(true) {
+        settings.at_most_one_of(&["kerberos", "username", "password_file", "password_env"])?;
+        #[cfg(not(feature = "kerberos"))]
+        return Err(crate::providers::needs_feature("Kerberos", "kerberos"));
+        #[cfg(feature = "kerberos")]
+        settings.required("url", WsTrust::with_kerberos)?
+    } else {
         let username = settings.required_text("username")?;
         let password = SecretSource::from_settings(settings, "password")?;
-        let client = settings.required("url", |url| WsTrust::new(url, username, password))?;
-        Ok(WsTrust {
-            relying_party: settings.text("relying_party")?,
-            ..client
-        })
+        settings.required("url", |url| WsTrust::new(url, username, password))?
     };
-    Source::new("ws_trust", read).gives([TokenType::Saml2])
+    Ok(WsTrust {
+        relying_party: settings.text("relying_party")?,
+        ..client
+    })
 }
 
 impl ExternalIdp for WsTrust {
@@ -241,6 +269,10 @@ impl ExternalIdp for WsTrust {
     }
 
     fn describe(&self, _: &Environment) -> String {
-        format!("WS-Trust at {} as {}", self.endpoint, self.username)
+        match &self.login {
+            Login::Password(user) => format!("WS-Trust at {} as {}", self.endpoint, user.name),
+            #[cfg(feature = "kerberos")]
+            Login::Kerberos => format!("WS-Trust at {} with Kerberos", self.endpoint),
+        }
     }
 }

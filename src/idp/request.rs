@@ -76,6 +76,14 @@ impl SubjectRequest {
         self.operation.send(request).await
     }
 
+    /// As [`send`](Self::send), for a request that is good only once: `build` makes one for each attempt.
+    pub async fn send_anew<F>(&self, build: impl Fn() -> F) -> Result<HttpResponse>
+    where
+        F: Future<Output = Result<HttpRequest>>,
+    {
+        self.operation.send_anew(build).await
+    }
+
     /// Reads a text file as [`Secret::decode`] does, naming the path in any error.
     pub async fn read_file(&self, path: impl AsRef<Path>) -> Result<Secret> {
         let path = path.as_ref();

@@ -1,6 +1,6 @@
 //! One try at getting a token: its deadline, and its ways to the outside world.
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{borrow::Borrow, future::ready, path::Path, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use tokio::time::Instant;
@@ -48,26 +48,34 @@ impl Operation {
 
     /// Gives the last reply, whatever its status, or why none came.
     pub(crate) async fn send(&self, request: &HttpRequest) -> Result<HttpResponse> {
-        let span =
-            tracing::debug_span!("http", method = %request.method, url = %shown(&request.url));
-        let attempts = async {
-            let mut attempt = 0;
-            loop {
-                attempt += 1;
-                let outcome = self.attempt(request).await;
-                match &outcome {
-                    Ok(response) => {
-                        tracing::debug!(attempt, status = response.status().as_u16(), "answered")
-                    }
-                    Err(error) => tracing::debug!(attempt, cause = error.message(), "failed"),
+        self.send_anew(|| ready(Ok(request))).await
+    }
+
+    /// As [`send`](Self::send), with a request built for each attempt.
+    pub(crate) async fn send_anew<R, F>(&self, build: impl Fn() -> F) -> Result<HttpResponse>
+    where
+        R: Borrow<HttpRequest>,
+        F: Future<Output = Result<R>>,
+    {
+        let mut attempt = 0;
+        loop {
+            attempt += 1;
+            let built = build().await?;
+            let request = built.borrow();
+            let span =
+                tracing::debug_span!("http", method = %request.method, url = %shown(&request.url));
+            let outcome = self.attempt(request).instrument(span.clone()).await;
+            span.in_scope(|| match &outcome {
+                Ok(response) => {
+                    tracing::debug!(attempt, status = response.status().as_u16(), "answered")
                 }
-                let wait = request.retry.wait(attempt, &outcome);
-                if !self.pause(wait).await {
-                    return outcome;
-                }
+                Err(error) => tracing::debug!(attempt, cause = error.message(), "failed"),
+            });
+            let wait = request.retry.wait(attempt, &outcome);
+            if !self.pause(wait).instrument(span).await {
+                return outcome;
             }
-        };
-        attempts.instrument(span).await
+        }
     }
 
     /// Opens the connection that a request like this one is going to need.

@@ -10,6 +10,7 @@ mod api;
 mod botocore;
 mod confined;
 mod gcloud_commands;
+mod kerberos;
 mod keys;
 mod programs;
 #[path = "../support/mod.rs"]
@@ -174,10 +175,26 @@ fn git_fills_credentials_for_googles_hosts_only() {
 async fn a_real_openid_provider_issues_to_our_oauth2_source() {
     let mut world = fenced();
     world.set("CLIENT_SECRET", Emulator::SECRET);
+    let with_key = |world: &World, token_url: &str, id: &str| {
+        world.source(json!({"oauth2": {"token_url": token_url, "client_id": id, "client_key": world.path(id)}}))
+    };
+    let mut key_sets = json!({});
+    for (id, kind) in [
+        ("rsa", &rcgen::PKCS_RSA_SHA256),
+        ("p256", &rcgen::PKCS_ECDSA_P256_SHA256),
+    ] {
+        world.write(
+            id,
+            rcgen::KeyPair::generate_for(kind).unwrap().serialize_pem(),
+        );
+        world.adopt(&with_key(&world, "https://idp.example/token", id));
+        key_sets[id] = world.run(&["jwks"]).json();
+    }
     let mut server = Running(
         world
             .command("node")
             .arg(script("openid-provider.mjs"))
+            .env("CLIENT_KEY_SETS", key_sets.to_string())
             .stdout(Stdio::piped())
             .stderr(Stdio::null())
             .spawn()
@@ -203,6 +220,20 @@ async fn a_real_openid_provider_issues_to_our_oauth2_source() {
     for id in ["client_secret_basic", "client_secret_post"] {
         assert_eq!(world.grant(&file(&world, id)).await.subject, id);
     }
+    let token_url = format!("{issuer}/token");
+    // Twice each, as it takes an assertion's `jti` once.
+    for id in ["rsa", "p256", "rsa", "p256"] {
+        assert_eq!(
+            world.grant(&with_key(&world, &token_url, id)).await.subject,
+            id
+        );
+    }
+    world.write("p256", rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap().serialize_pem());
+    assert_says(
+        world.refusal(&with_key(&world, &token_url, "p256")).await,
+        "registered with this key",
+    );
+
     world.set("CLIENT_SECRET", "wrong");
     assert_eq!(
         world

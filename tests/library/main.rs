@@ -16,6 +16,7 @@ mod fixtures;
 mod guards;
 mod keys;
 mod kinds;
+mod logins;
 mod network;
 mod on_prem;
 mod providers;

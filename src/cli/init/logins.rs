@@ -14,7 +14,7 @@ use super::{
 use crate::cli::Result;
 
 #[derive(Args)]
-#[command(group = ArgGroup::new("secret").args(["client_secret_file", "client_secret_env"]).required(true))]
+#[command(group = ArgGroup::new("secret").args(["client_secret_file", "client_secret_env", "client_assertion_file", "kerberos"]).required(true))]
 pub(crate) struct OAuth2 {
     /// The issuer's token endpoint
     #[arg(long, value_name = "URL")]
@@ -28,6 +28,12 @@ pub(crate) struct OAuth2 {
     /// The variable that holds its secret
     #[arg(long, value_name = "NAME")]
     client_secret_env: Option<String>,
+    /// The file in which something else keeps a JWT that proves the client, as Kubernetes does
+    #[arg(long, value_name = "FILE", value_parser = absolute)]
+    client_assertion_file: Option<String>,
+    /// Sign in to AD FS with the process's Kerberos identity
+    #[arg(long)]
+    kerberos: bool,
     /// The scope to ask the issuer for
     #[arg(long)]
     scope: Option<String>,
@@ -51,6 +57,8 @@ impl Source for OAuth2 {
             "client_id": self.client_id,
             "client_secret_file": self.client_secret_file,
             "client_secret_env": self.client_secret_env,
+            "client_assertion_file": self.client_assertion_file,
+            "kerberos": self.kerberos.then_some(true),
             "scope": self.scope,
             "audience": self.audience,
             "resource": self.resource,
@@ -68,20 +76,28 @@ impl Source for OAuth2 {
 }
 
 #[derive(Args)]
-#[command(group = ArgGroup::new("password").args(["password_file", "password_env"]).required(true))]
+#[command(group = ArgGroup::new("password").args(["password_file", "password_env", "kerberos"]).required(true))]
 pub(crate) struct WsTrust {
-    /// The endpoint, ending in /adfs/services/trust/13/usernamemixed
+    /// The endpoint, ending in /adfs/services/trust/13/usernamemixed, or windowstransport for Kerberos
     #[arg(long)]
     url: String,
     /// The service user
-    #[arg(long, value_name = "NAME")]
-    username: String,
+    #[arg(
+        long,
+        value_name = "NAME",
+        required_unless_present = "kerberos",
+        conflicts_with = "kerberos"
+    )]
+    username: Option<String>,
     /// The file that holds the password
     #[arg(long, value_name = "FILE", value_parser = absolute)]
     password_file: Option<String>,
     /// The variable that holds the password
     #[arg(long, value_name = "NAME")]
     password_env: Option<String>,
+    /// Sign in with the process's Kerberos identity
+    #[arg(long)]
+    kerberos: bool,
     /// The relying party's identifier [default: the provider's name]
     #[arg(long, value_name = "URI")]
     relying_party: Option<String>,
@@ -97,6 +113,7 @@ impl Source for WsTrust {
             "username": self.username,
             "password_file": self.password_file,
             "password_env": self.password_env,
+            "kerberos": self.kerberos.then_some(true),
             "relying_party": self.relying_party,
         }});
         Ok(Plan::new(

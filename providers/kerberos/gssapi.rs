@@ -1,0 +1,284 @@
+//! The system's GSSAPI library (RFC 2744), loaded when first needed so that building needs no headers and
+//! the program starts without it. This is the crate's only `unsafe`.
+#![allow(unsafe_code)]
+#![deny(clippy::undocumented_unsafe_blocks)]
+
+use std::{ffi::c_void, marker::PhantomData, ptr::null_mut, slice, sync::OnceLock};
+
+use libloading::Library;
+
+use super::{Initiation, failure::Failure};
+
+const LIBRARY: &str = "libgssapi_krb5.so.2";
+static SPNEGO: &[u8] = b"\x2b\x06\x01\x05\x05\x02";
+static HOST_BASED_SERVICE: &[u8] = b"\x2a\x86\x48\x86\xf7\x12\x01\x02\x01\x04";
+/// Above all, no delegation. TLS proves the server.
+const NO_FLAGS: u32 = 0;
+const ERROR_BITS: Status = 0xffff_0000;
+const NO_CREDENTIALS: Status = 7 << 16;
+const MAJOR_STATUS: i32 = 1;
+const MINOR_STATUS: i32 = 2;
+
+type Status = u32;
+/// A name, a context or a credential. Null is none, or the default.
+type Handle = *mut c_void;
+
+/// `gss_buffer_desc`, over bytes of ours.
+#[repr(C)]
+struct Input<'a>(usize, *const u8, PhantomData<&'a [u8]>);
+
+/// `gss_buffer_desc`, for the library to fill.
+#[repr(C)]
+struct Output(usize, *mut u8);
+
+/// `gss_OID_desc`.
+#[repr(C)]
+struct Oid(u32, *const u8);
+
+/// `gss_channel_bindings_struct`.
+#[repr(C)]
+struct Bindings<'a> {
+    initiator_address_type: u32,
+    initiator_address: Input<'a>,
+    acceptor_address_type: u32,
+    acceptor_address: Input<'a>,
+    application_data: Input<'a>,
+}
+
+/// An output that we do not ask for.
+type Unwanted = Option<&'static mut c_void>;
+
+#[rustfmt::skip]
+struct Gssapi {
+    import_name: unsafe extern "C" fn(&mut Status, &Input<'_>, &Oid, &mut Handle) -> Status,
+    init_sec_context: unsafe extern "C" fn(
+        &mut Status, Handle, &mut Handle, Handle, &Oid, u32, u32, Option<&Bindings<'_>>,
+        Option<&Input<'_>>, Unwanted, &mut Output, Unwanted, Unwanted,
+    ) -> Status,
+    inquire_context: unsafe extern "C" fn(
+        &mut Status, Handle, &mut Handle, Unwanted, Unwanted, Unwanted, Unwanted, Unwanted, Unwanted,
+    ) -> Status,
+    display_name: unsafe extern "C" fn(&mut Status, Handle, &mut Output, Unwanted) -> Status,
+    display_status: unsafe extern "C" fn(&mut Status, Status, i32, Option<&Oid>, &mut u32, &mut Output) -> Status,
+    release_buffer: unsafe extern "C" fn(&mut Status, &mut Output) -> Status,
+    release_name: unsafe extern "C" fn(&mut Status, &mut Handle) -> Status,
+    delete_sec_context: unsafe extern "C" fn(&mut Status, &mut Handle, Unwanted) -> Status,
+    /// Keeps the functions above in memory.
+    _library: Library,
+}
+
+struct Name<'a>(&'a Gssapi, Handle);
+struct Context<'a>(&'a Gssapi, Handle);
+
+/// Blocks while a KDC is asked. The library finds tickets and keytabs by the process's own variables.
+pub(super) fn initiate(host: &str, binding: Option<&[u8]>) -> Result<Initiation, Failure> {
+    // Never unloaded, as the library keeps state for each thread. A failure is not kept.
+    static LOADED: OnceLock<Gssapi> = OnceLock::new();
+    let gssapi = match LOADED.get() {
+        Some(gssapi) => gssapi,
+        None => {
+            let gssapi =
+                Gssapi::load(LIBRARY).map_err(|cause| Failure::NoLibrary(cause.to_string()))?;
+            LOADED.get_or_init(|| gssapi)
+        }
+    };
+    let (context, token) = gssapi.start(&gssapi.service(host)?, binding)?;
+    Ok(Initiation {
+        token: token.into(),
+        client: gssapi.client(&context),
+    })
+}
+
+impl Gssapi {
+    fn load(name: &str) -> Result<Self, libloading::Error> {
+        // SAFETY: the name is ours and the system's loader finds the file. Each field has the type that
+        // RFC 2744 gives its function, and `_library` lives as long as they do.
+        unsafe {
+            let library = Library::new(name)?;
+            Ok(Self {
+                import_name: *library.get(b"gss_import_name")?,
+                init_sec_context: *library.get(b"gss_init_sec_context")?,
+                inquire_context: *library.get(b"gss_inquire_context")?,
+                display_name: *library.get(b"gss_display_name")?,
+                display_status: *library.get(b"gss_display_status")?,
+                release_buffer: *library.get(b"gss_release_buffer")?,
+                release_name: *library.get(b"gss_release_name")?,
+                delete_sec_context: *library.get(b"gss_delete_sec_context")?,
+                _library: library,
+            })
+        }
+    }
+
+    fn service(&self, host: &str) -> Result<Name<'_>, Failure> {
+        let (text, kind) = (format!("HTTP@{host}"), Oid::of(HOST_BASED_SERVICE));
+        let (mut minor, mut name) = (0, Name(self, null_mut()));
+        // SAFETY: the text and the OID outlive the call, which copies them.
+        let major = unsafe {
+            (self.import_name)(&mut minor, &Input::of(text.as_bytes()), &kind, &mut name.1)
+        };
+        self.check(major, minor).map(|()| name)
+    }
+
+    fn start(
+        &self,
+        service: &Name<'_>,
+        binding: Option<&[u8]>,
+    ) -> Result<(Context<'_>, Vec<u8>), Failure> {
+        let (mechanism, bindings) = (Oid::of(SPNEGO), binding.map(Bindings::of));
+        let (mut minor, mut context, mut token) = (0, Context(self, null_mut()), Output::EMPTY);
+        let (default_credential, default_lifetime) = (null_mut(), 0);
+        // SAFETY: `service` is a live name, and the other inputs outlive the call. A first call takes no
+        // token, and the outputs left out are optional.
+        let major = unsafe {
+            (self.init_sec_context)(
+                &mut minor,
+                default_credential,
+                &mut context.1,
+                service.1,
+                &mechanism,
+                NO_FLAGS,
+                default_lifetime,
+                bindings.as_ref(),
+                None,
+                None,
+                &mut token,
+                None,
+                None,
+            )
+        };
+        let token = self.take(token);
+        self.check(major, minor).map(|()| (context, token))
+    }
+
+    fn client(&self, context: &Context<'_>) -> Option<String> {
+        let (mut name, mut text) = (Name(self, null_mut()), Output::EMPTY);
+        // SAFETY: the context is live, and all outputs are optional.
+        unsafe {
+            (self.inquire_context)(
+                &mut 0,
+                context.1,
+                &mut name.1,
+                None,
+                None,
+                None,
+                None,
+                None,
+                None,
+            )
+        };
+        if name.1.is_null() {
+            return None;
+        }
+        // SAFETY: the name is live, and its type is an optional output.
+        unsafe { (self.display_name)(&mut 0, name.1, &mut text, None) };
+        String::from_utf8(self.take(text))
+            .ok()
+            .filter(|name| !name.is_empty())
+    }
+
+    fn check(&self, major: Status, minor: Status) -> Result<(), Failure> {
+        match major & ERROR_BITS {
+            0 => Ok(()),
+            NO_CREDENTIALS => Err(Failure::NoTicket),
+            _ if minor == 0 => Err(Failure::Other(self.words(major, MAJOR_STATUS))),
+            _ => Err(by_its_words(self.words(minor, MINOR_STATUS))),
+        }
+    }
+
+    /// Must run on the thread that got the status.
+    fn words(&self, status: Status, kind: i32) -> String {
+        let mut text = Output::EMPTY;
+        // SAFETY: it only reads the status, and fills `text`.
+        unsafe { (self.display_status)(&mut 0, status, kind, None, &mut 0, &mut text) };
+        String::from_utf8_lossy(&self.take(text))
+            .trim_end_matches('\0')
+            .to_owned()
+    }
+
+    /// Copies out, zeroes and frees what the library has put in `output`.
+    fn take(&self, mut output: Output) -> Vec<u8> {
+        if output.1.is_null() {
+            return Vec::new();
+        }
+        // SAFETY: only the library fills an `Output`, with that many bytes that are ours until we release
+        // them. It is released once, as we own it.
+        unsafe {
+            let bytes = slice::from_raw_parts_mut(output.1, output.0);
+            let copy = bytes.to_vec();
+            bytes.fill(0);
+            (self.release_buffer)(&mut 0, &mut output);
+            copy
+        }
+    }
+}
+
+/// SPNEGO hides Kerberos's codes, but keeps their text.
+fn by_its_words(words: String) -> Failure {
+    let has = |part| words.contains(part);
+    if has("Ticket expired") {
+        Failure::Expired(words)
+    } else if has("Server") && has("not found in Kerberos database") {
+        Failure::UnknownService(words)
+    } else if has("Cannot contact any KDC") || has("Cannot find KDC") {
+        Failure::NoKdc(words)
+    } else if has("Clock skew") {
+        Failure::ClockSkew(words)
+    } else {
+        Failure::Other(words)
+    }
+}
+
+impl<'a> Input<'a> {
+    fn of(bytes: &'a [u8]) -> Self {
+        Self(bytes.len(), bytes.as_ptr(), PhantomData)
+    }
+}
+
+impl Output {
+    const EMPTY: Self = Self(0, null_mut());
+}
+
+impl Oid {
+    fn of(der: &'static [u8]) -> Self {
+        Self(der.len() as u32, der.as_ptr())
+    }
+}
+
+impl<'a> Bindings<'a> {
+    fn of(data: &'a [u8]) -> Self {
+        Self {
+            initiator_address_type: 0,
+            initiator_address: Input::of(&[]),
+            acceptor_address_type: 0,
+            acceptor_address: Input::of(&[]),
+            application_data: Input::of(data),
+        }
+    }
+}
+
+impl Drop for Name<'_> {
+    fn drop(&mut self) {
+        // SAFETY: the handle is null, which is allowed, or a name that only we hold.
+        unsafe { (self.0.release_name)(&mut 0, &mut self.1) };
+    }
+}
+
+impl Drop for Context<'_> {
+    fn drop(&mut self) {
+        // SAFETY: the handle is null, which gives an error and no more, or a context that only we hold.
+        unsafe { (self.0.delete_sec_context)(&mut 0, &mut self.1, None) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_missing_library_names_its_package() {
+        let cause = Gssapi::load("libgssapi_absent.so.2").err().unwrap();
+        let error = Failure::NoLibrary(cause.to_string()).explain("adfs.example");
+        assert!(error.message().contains("libgssapi_absent.so.2"), "{error}");
+        assert!(error.fix()[0].contains("krb5-libs"));
+    }
+}

@@ -1,0 +1,16 @@
+//! Windows's own Kerberos, as the account that the process runs under.
+
+use cross_krb5::{ClientCtx, InitiateFlags};
+
+use super::{Initiation, failure::Failure};
+
+/// Blocks while a domain controller is asked.
+pub(super) fn initiate(host: &str, binding: Option<&[u8]>) -> Result<Initiation, Failure> {
+    let service = format!("HTTP/{host}");
+    let (_, token) = ClientCtx::new(InitiateFlags::NEGOTIATE_TOKEN, None, &service, binding)
+        .map_err(|cause| Failure::Other(format!("{cause:#}")))?;
+    Ok(Initiation {
+        token: token.to_vec().into(),
+        client: None,
+    })
+}

@@ -1,0 +1,151 @@
+//! Client assertions that we sign ourselves (`private_key_jwt`, RFC 7523).
+
+use std::{
+    path::PathBuf,
+    time::{Duration, UNIX_EPOCH},
+};
+
+use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, SHA256, digest};
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use serde_json::{Value, json};
+
+use crate::{
+    ClientCertificate, Error, JsonObject, PrivateKey, Secret, SignatureAlgorithm, SubjectRequest,
+    providers::{Result, SigningKey},
+    url::Url,
+};
+
+const LIFE: Duration = Duration::from_secs(300);
+
+/// The key with which an OAuth 2.0 client proves itself, for
+/// [`ClientCredentials::with_key`](super::ClientCredentials::with_key).
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ClientKey {
+    key: SigningKey,
+    certificate: Option<PathBuf>,
+    id: Option<String>,
+}
+
+/// The key as it is now, and how one issuer wants it used and named.
+pub(super) struct Asserter<'a> {
+    key: PrivateKey,
+    token_url: &'a Url,
+    algorithm: SignatureAlgorithm,
+    key_id: Option<&'a str>,
+    thumbprint: Option<(&'static str, String)>,
+}
+
+impl ClientKey {
+    /// Signs with RS256 or ES256, and names no key: enough for a client that has only this one.
+    pub fn new(key: SigningKey) -> Self {
+        Self {
+            key,
+            certificate: None,
+            id: None,
+        }
+    }
+
+    /// The PEM file of the key's certificate, by which Entra ID and AD FS know it.
+    pub fn certificate(mut self, path: impl Into<PathBuf>) -> Self {
+        self.certificate = Some(path.into());
+        self
+    }
+
+    /// The `kid` that the issuer knows the key by.
+    pub fn key_id(mut self, id: impl Into<String>) -> Self {
+        self.id = Some(id.into());
+        self
+    }
+
+    pub(super) fn from_settings(settings: &JsonObject) -> Result<Self> {
+        Ok(Self {
+            key: settings.required("client_key", str::parse)?,
+            certificate: settings.text("client_certificate")?.map(PathBuf::from),
+            id: settings.text("key_id")?,
+        })
+    }
+
+    pub(super) async fn load<'a>(
+        &'a self,
+        request: &SubjectRequest,
+        token_url: &'a Url,
+    ) -> Result<Asserter<'a>> {
+        let key = self.key.load(request).await?;
+        let algorithm = key.public_key().algorithm();
+        let mut asserter = Asserter {
+            key,
+            token_url,
+            algorithm,
+            key_id: self.id.as_deref(),
+            thumbprint: None,
+        };
+        if let Some(path) = &self.certificate {
+            let pem = request.read_filled_file(path).await?;
+            let certificate =
+                ClientCertificate::new(pem.expose(), &asserter.key).map_err(|error| {
+                    error.context(format_args!("{} with {}", path.display(), self.key))
+                })?;
+            asserter.name_by(certificate.chain().next().unwrap_or_default());
+        }
+        Ok(asserter)
+    }
+}
+
+impl Asserter<'_> {
+    /// Issuers take each `jti` once.
+    pub(super) async fn sign(&self, request: &SubjectRequest, client_id: &str) -> Result<Secret> {
+        let mut unique = [0; 16];
+        aws_lc_rs::rand::fill(&mut unique)
+            .map_err(|_| Error::new("the system gave no random bytes"))?;
+        let now = request.now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let claims = json!({
+            "iss": client_id,
+            "sub": client_id,
+            "aud": self.token_url.as_str(),
+            "jti": BASE64_URL_SAFE_NO_PAD.encode(unique),
+            "iat": now.as_secs(),
+            "nbf": now.as_secs(),
+            "exp": now.saturating_add(LIFE).as_secs(),
+        });
+        let mut header = Vec::from_iter(self.key_id.map(|id| ("kid", id)));
+        header.extend(
+            self.thumbprint
+                .as_ref()
+                .map(|(name, hash)| (*name, hash.as_str())),
+        );
+        request
+            .sign_jwt(&self.key, self.algorithm, &header, &claims)
+            .await
+    }
+
+    pub(super) fn jwk(&self) -> Value {
+        let public = self.key.public_key();
+        let mut jwk = public.jwk(self.key_id.unwrap_or(&public.thumbprint()));
+        if let Some(algorithm) = jwk.get_mut("alg") {
+            *algorithm = self.algorithm.to_string().into();
+        }
+        jwk
+    }
+
+    /// As MSAL does: AD FS, known by its path, takes only the older pair of hash and padding.
+    fn name_by(&mut self, certificate: &[u8]) {
+        let is_adfs = self
+            .token_url
+            .path()
+            .to_ascii_lowercase()
+            .starts_with("/adfs/");
+        let (field, hash) = if is_adfs {
+            ("x5t", &SHA1_FOR_LEGACY_USE_ONLY)
+        } else {
+            ("x5t#S256", &SHA256)
+        };
+        self.thumbprint = Some((
+            field,
+            BASE64_URL_SAFE_NO_PAD.encode(digest(hash, certificate)),
+        ));
+        if !is_adfs && self.algorithm == SignatureAlgorithm::Rs256 {
+            self.algorithm = SignatureAlgorithm::Ps256;
+        }
+    }
+}

@@ -1,0 +1,256 @@
+//! Kerberos against MIT's KDC and acceptor. The library reads the real environment, so `wif` runs it.
+
+use std::{
+    fs,
+    net::{TcpListener, TcpStream},
+    process::Stdio,
+    thread,
+    time::Duration,
+};
+
+use aws_lc_rs::digest::{SHA384, digest};
+use gcp_wif::{TokenType, emulator::Service};
+use rcgen::{CertificateParams, KeyPair};
+use serde_json::json;
+
+use crate::{
+    fenced, script,
+    support::{Running, World, assert_says, next_line, run},
+};
+
+const SOAP: &str = "http://www.w3.org/2003/05/soap-envelope";
+const TRUST: &str = "http://docs.oasis-open.org/ws-sx/ws-trust/200512";
+
+/// Two users with keytabs, and AD FS at `localhost`.
+struct Domain {
+    world: World,
+    port: String,
+    kdc: Running,
+    _adfs: Running,
+}
+
+impl Domain {
+    fn start() -> Self {
+        let mut world = fenced();
+        let kdc = start_kdc(&mut world);
+        for user in ["batch", "report"] {
+            let principal = format!("{user}@CORP.TEST");
+            let token = json!({"access_token": world.cloud.oidc_token(&principal)});
+            world.write(&format!("{principal}.token"), token.to_string());
+            let response = world.cloud.saml_response(&principal);
+            let (start, end) = (
+                response.find("<Assertion").unwrap(),
+                response.rfind("</Assertion>").unwrap(),
+            );
+            let assertion = &response[start..end + "</Assertion>".len()];
+            let envelope = format!(
+                r#"<s:Envelope xmlns:s="{SOAP}"><s:Body><t:RequestSecurityTokenResponse xmlns:t="{TRUST}"><t:RequestedSecurityToken>{assertion}</t:RequestedSecurityToken></t:RequestSecurityTokenResponse></s:Body></s:Envelope>"#
+            );
+            world.write(&format!("{principal}.windowstransport"), envelope);
+        }
+
+        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P384_SHA384).unwrap();
+        let certificate = CertificateParams::new(["localhost".to_owned(), "127.0.0.1".to_owned()])
+            .unwrap()
+            .self_signed(&key)
+            .unwrap();
+        world.write("server.pem", certificate.pem() + &key.serialize_pem());
+        world.set("SSL_CERT_FILE", world.write("ca.pem", certificate.pem()));
+        world.write(
+            "binding",
+            [
+                b"tls-server-end-point:",
+                digest(&SHA384, certificate.der()).as_ref(),
+            ]
+            .concat(),
+        );
+        // Debian's own Python, which has its gssapi package.
+        let mut server = world.command("/usr/bin/python3");
+        server
+            .arg(script("adfs.py"))
+            .env("KRB5_KTNAME", "adfs.keytab")
+            .env("KRB5RCACHEDIR", ".");
+        let mut adfs = Running(
+            server
+                .stdout(Stdio::piped())
+                .stderr(Stdio::null())
+                .spawn()
+                .unwrap(),
+        );
+        let port = next_line(adfs.0.stdout.as_mut().unwrap());
+        Self {
+            world,
+            port,
+            kdc,
+            _adfs: adfs,
+        }
+    }
+
+    fn use_oauth2(&mut self, host: &str) {
+        let url = format!("https://{host}:{}/adfs/oauth2/token/", self.port);
+        let source = json!({"oauth2": {"token_url": url, "client_id": "app", "kerberos": true}});
+        self.world.adopt(&self.world.source(source));
+    }
+
+    fn kinit(&self, user: &str, lifetime: &str) {
+        let keytab = format!("{user}.keytab");
+        tool(
+            &self.world,
+            &["kinit", "-f", "-l", lifetime, "-k", "-t", &keytab, user],
+        );
+    }
+
+    fn last_request(&self) -> String {
+        fs::read_to_string(self.world.path("request")).unwrap()
+    }
+}
+
+fn tool(world: &World, words: &[&str]) {
+    run(world.command(words[0]).args(&words[1..]), "").output();
+}
+
+fn start_kdc(world: &mut World) -> Running {
+    let address = TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap();
+    let [database, stash] =
+        ["database", "stash"].map(|name| world.path(name).display().to_string());
+    let settings = format!(
+        "[libdefaults]\ndefault_realm = CORP.TEST\nforwardable = true\ndns_lookup_kdc = false\n\
+         dns_canonicalize_hostname = false\nqualify_shortname = \"\"\nclockskew = 1\n\
+         [realms]\nCORP.TEST = {{\nkdc = {address}\nkdc_listen = {address}\nkdc_tcp_listen = {address}\n\
+         database_name = {database}\nkey_stash_file = {stash}\n}}\n[logging]\ndefault = STDERR\n"
+    );
+    let settings = world.write("krb5.conf", settings);
+    world.set("KRB5_CONFIG", &settings);
+    world.set("KRB5_KDC_PROFILE", &settings);
+    world.set("KRB5CCNAME", world.path("tickets"));
+    world.set("KRB5_CLIENT_KTNAME", world.path("absent.keytab"));
+    tool(
+        world,
+        &[
+            "/usr/sbin/kdb5_util",
+            "create",
+            "-s",
+            "-P",
+            "only-for-this-test",
+        ],
+    );
+    for (principal, keytab) in [
+        ("batch", "batch.keytab"),
+        ("report", "report.keytab"),
+        ("HTTP/localhost", "adfs.keytab"),
+    ] {
+        // A client that follows the KDC's policy would delegate to this service.
+        tool(
+            world,
+            &[
+                "/usr/sbin/kadmin.local",
+                "addprinc",
+                "+ok_as_delegate",
+                "-randkey",
+                principal,
+            ],
+        );
+        tool(
+            world,
+            &["/usr/sbin/kadmin.local", "ktadd", "-k", keytab, principal],
+        );
+    }
+    let kdc = Running(
+        world
+            .command("/usr/sbin/krb5kdc")
+            .arg("-n")
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap(),
+    );
+    let is_up = (0..1500).any(|_| {
+        thread::sleep(Duration::from_millis(20));
+        TcpStream::connect(address).is_ok()
+    });
+    assert!(is_up, "the KDC did not start");
+    kdc
+}
+
+#[test]
+#[ignore = "needs the KDC that .ci/run installs"]
+fn a_ticket_gets_a_token_through_an_outage_and_only_at_the_server_it_was_bound_to() {
+    let mut domain = Domain::start();
+    domain.use_oauth2("localhost");
+    domain.kinit("batch", "1h");
+    assert_eq!(
+        domain.world.printed_grant(&["token"]).subject,
+        "batch@CORP.TEST"
+    );
+    assert_says(
+        domain.last_request(),
+        "use_windows_client_authentication=true",
+    );
+
+    domain.world.write(
+        "binding",
+        "tls-server-end-point:the certificate behind a load balancer",
+    );
+    let refused = domain.world.run(&["token"]);
+    refused.assert_fails(
+        1,
+        "refused the Kerberos ticket of batch@CORP.TEST for HTTP/localhost",
+    );
+    refused.assert_fails(1, "load balancer");
+}
+
+#[test]
+#[ignore = "needs the KDC that .ci/run installs"]
+fn keytabs_get_assertions_and_two_users_share_no_cached_token() {
+    let mut domain = Domain::start();
+    let url = format!(
+        "https://localhost:{}/adfs/services/trust/13/windowstransport",
+        domain.port
+    );
+    let world = &mut domain.world;
+    world.adopt(&world.cloud.external_account(
+        TokenType::Saml2,
+        json!({"ws_trust": {"url": url, "kerberos": true}}),
+    ));
+    for user in ["batch", "report", "batch"] {
+        world.set("KRB5_CLIENT_KTNAME", world.path(&format!("{user}.keytab")));
+        world.set("KRB5CCNAME", world.path(&format!("{user}.tickets")));
+        assert_eq!(
+            world.printed_grant(&["token", "--cache"]).subject,
+            format!("{user}@CORP.TEST")
+        );
+    }
+    assert_eq!(world.cloud.calls(Service::Sts), 2);
+    assert!(!domain.last_request().contains("UsernameToken"));
+}
+
+#[test]
+#[ignore = "needs the KDC that .ci/run installs"]
+fn each_ordinary_mistake_is_named_with_its_fix() {
+    let mut domain = Domain::start();
+    domain.use_oauth2("localhost");
+    domain
+        .world
+        .run(&["token"])
+        .assert_fails(1, "KRB5_CLIENT_KTNAME");
+
+    domain.kinit("batch", "1s");
+    thread::sleep(Duration::from_secs(3));
+    let expired = domain.world.run(&["token"]);
+    expired.assert_fails(1, "expired");
+    expired.assert_fails(1, "run kinit");
+
+    domain.kinit("batch", "1h");
+    domain.use_oauth2("127.0.0.1");
+    domain
+        .world
+        .run(&["token"])
+        .assert_fails(1, "the SPN HTTP/127.0.0.1");
+
+    domain.use_oauth2("localhost");
+    domain.kdc.0.kill().unwrap();
+    domain.kdc.0.wait().unwrap();
+    domain.world.run(&["token"]).assert_fails(1, "port 88");
+}
