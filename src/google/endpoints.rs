@@ -11,6 +11,7 @@ use crate::{
         address::{is_loopback, parse_url, shown},
         allowed::{AllowedHosts, bare_name},
         certificate::ClientCertificate,
+        operation::Operation,
         request::HttpRequest,
     },
 };
@@ -103,6 +104,15 @@ impl Endpoint {
             url.set_path(&format!("{}/{path}", url.path().trim_end_matches('/')));
         }
         HttpRequest::to(Method::POST, url).client_certificate(certificate)
+    }
+
+    /// Starts connecting, for a request that is about to come. Sends nothing but the handshake.
+    pub(crate) fn connect_early(
+        &self,
+        operation: &Operation,
+        certificate: Option<&ClientCertificate>,
+    ) {
+        operation.prepare(&self.post(certificate));
     }
 
     pub(crate) fn shown(&self) -> String {

@@ -188,7 +188,7 @@ impl Opener {
             }
             outcome => outcome,
         };
-        let (stream, server) = opened?;
+        let (stream, server) = opened.map_err(Unsecured::into_error)?;
         Ok(Opened {
             stream: TokioIo::new(stream),
             server,

@@ -79,7 +79,6 @@ impl Operation {
     }
 
     /// Opens the connection that a request like this one is going to need.
-    #[expect(dead_code)]
     pub(crate) fn prepare(&self, request: &HttpRequest) {
         if let Ok(request) = request.to_http() {
             self.host.transport.prepare(&request);

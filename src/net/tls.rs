@@ -26,9 +26,9 @@ impl From<Error> for Unsecured {
     }
 }
 
-impl From<Unsecured> for Error {
-    fn from(failure: Unsecured) -> Self {
-        let (Unsecured::Untrusted(error) | Unsecured::Other(error)) = failure;
+impl Unsecured {
+    pub(super) fn into_error(self) -> Error {
+        let (Self::Untrusted(error) | Self::Other(error)) = self;
         error
     }
 }

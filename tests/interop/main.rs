@@ -228,7 +228,12 @@ async fn a_real_openid_provider_issues_to_our_oauth2_source() {
             id
         );
     }
-    world.write("p256", rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap().serialize_pem());
+    world.write(
+        "p256",
+        rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+            .unwrap()
+            .serialize_pem(),
+    );
     assert_says(
         world.refusal(&with_key(&world, &token_url, "p256")).await,
         "registered with this key",

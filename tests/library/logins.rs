@@ -51,7 +51,11 @@ fn assertion(
 
 #[tokio::test(start_paused = true)]
 async fn each_attempt_has_an_assertion_of_its_own() {
-    let (world, fake, key) = (World::new(), down_at_first(), KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap());
+    let (world, fake, key) = (
+        World::new(),
+        down_at_first(),
+        KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap(),
+    );
     let ours =
         ClientKey::new(SigningKey::file(world.write("key", key.serialize_pem()))).key_id("2026");
     let client = ClientCredentials::with_key(ENTRA, "batch", ours).unwrap();
@@ -121,7 +125,12 @@ async fn a_certificate_is_named_as_each_of_microsofts_issuers_wants() {
         );
     }
 
-    world.write("key", KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap().serialize_pem());
+    world.write(
+        "key",
+        KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+            .unwrap()
+            .serialize_pem(),
+    );
     let client = ClientCredentials::with_key(ENTRA, "batch", ours).unwrap();
     assert_says(
         ask(&Fake::issuing(60), client).await.unwrap_err(),

@@ -6,6 +6,7 @@ mod aws;
 mod azure;
 mod cache;
 mod disk_cache;
+mod early;
 mod emulator;
 #[cfg(unix)]
 mod executable;

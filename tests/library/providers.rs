@@ -185,3 +185,11 @@ fn the_blocking_handle_works_outside_and_inside_a_runtime() {
             );
         });
 }
+
+/// This compiles only while `Error` converts from nothing but itself, as when it was released.
+#[tokio::test]
+async fn the_error_type_of_a_callers_block_is_inferred() -> Result<(), gcp_wif::Error> {
+    let block = async { Ok(gcp_wif::ProviderName::new(1, "pool", "idp")?.to_string()) };
+    assert!(block.await?.ends_with("/providers/idp"));
+    Ok(())
+}

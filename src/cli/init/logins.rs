@@ -8,13 +8,14 @@ use serde_json::json;
 
 use super::{
     arguments::{Issuer, absolute},
+    keys::key_setting,
     plan::{Plan, Source},
     trust::{Trust, or},
 };
 use crate::cli::Result;
 
 #[derive(Args)]
-#[command(group = ArgGroup::new("secret").args(["client_secret_file", "client_secret_env", "client_assertion_file", "kerberos"]).required(true))]
+#[command(group = ArgGroup::new("secret").args(["client_secret_file", "client_secret_env", "client_key", "client_assertion_file", "kerberos"]).required(true))]
 pub(crate) struct OAuth2 {
     /// The issuer's token endpoint
     #[arg(long, value_name = "URL")]
@@ -28,6 +29,15 @@ pub(crate) struct OAuth2 {
     /// The variable that holds its secret
     #[arg(long, value_name = "NAME")]
     client_secret_env: Option<String>,
+    /// The key that signs its assertions: a PEM file, or a pkcs11: URI with its PIN in `pin-source`
+    #[arg(long, value_name = "FILE|URI")]
+    client_key: Option<String>,
+    /// That key's certificate, for Entra ID and AD FS
+    #[arg(long, value_name = "FILE", requires = "client_key", value_parser = absolute)]
+    client_certificate: Option<String>,
+    /// The `kid` that the issuer knows that key by
+    #[arg(long, value_name = "ID", requires = "client_key")]
+    key_id: Option<String>,
     /// The file in which something else keeps a JWT that proves the client, as Kubernetes does
     #[arg(long, value_name = "FILE", value_parser = absolute)]
     client_assertion_file: Option<String>,
@@ -57,6 +67,9 @@ impl Source for OAuth2 {
             "client_id": self.client_id,
             "client_secret_file": self.client_secret_file,
             "client_secret_env": self.client_secret_env,
+            "client_key": self.client_key.as_deref().map(key_setting).transpose()?,
+            "client_certificate": self.client_certificate,
+            "key_id": self.key_id,
             "client_assertion_file": self.client_assertion_file,
             "kerberos": self.kerberos.then_some(true),
             "scope": self.scope,

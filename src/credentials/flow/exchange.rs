@@ -1,16 +1,25 @@
 //! The second step: the subject token, exchanged at STS.
 
+use std::{pin::pin, time::Duration};
+
 use serde_json::Value;
-use tokio::time::timeout_at;
+use tokio::time::{timeout, timeout_at};
 
 use super::subject_token;
 use crate::{
     error::Result,
     google::{iam::Iam, scopes::Scopes, sts::Sts},
-    idp::{request::SubjectRequest, sources::Provider, token::SubjectToken},
+    idp::{
+        request::SubjectRequest,
+        sources::Provider,
+        token::{SubjectToken, TokenType},
+    },
     net::operation::Operation,
     token::Token,
 };
+
+/// One that fails sooner than this, as on a missing file, should cost Google no connection.
+const QUICK_PROVIDER: Duration = Duration::from_millis(5);
 
 #[derive(Clone)]
 pub(crate) struct Federation {
@@ -26,7 +35,11 @@ impl Federation {
         operation: &Operation,
         scopes: &Scopes,
     ) -> Result<Token> {
-        let subject = self.subject_token(operation).await?;
+        let subject = self.subject_token_while_connecting(operation).await?;
+        if let Some(iam) = &self.next {
+            iam.endpoint
+                .connect_early(operation, subject.certificate.as_ref());
+        }
         self.sts.exchange(operation, &subject, scopes).await
     }
 
@@ -41,6 +54,18 @@ impl Federation {
             Ok(answer) => answer.map_err(|failure| failure.0),
             Err(_) => Err(operation.out_of_time()),
         }
+    }
+
+    async fn subject_token_while_connecting(&self, operation: &Operation) -> Result<SubjectToken> {
+        let mut asking = pin!(self.subject_token(operation));
+        if let Ok(answer) = timeout(QUICK_PROVIDER, &mut asking).await {
+            return answer;
+        }
+        // That connection needs the certificate that we are waiting for.
+        if self.source.declared_type != Some(TokenType::Mtls) {
+            self.sts.endpoint.connect_early(operation, None);
+        }
+        asking.await
     }
 
     fn request(&self, operation: &Operation) -> SubjectRequest {
