@@ -101,6 +101,9 @@ fn for_upload(key: &Value) -> Result<Value> {
         return Err("it holds a private key".into());
     }
     let text = |name: &str| key.get(name)?.as_str();
+    if text("use").is_some_and(|usage| usage != "sig") {
+        return Err("a key in it has another `use` than `sig`".into());
+    }
     let needed: &[&str] = match text("kty") {
         Some("RSA") => &["kid", "n", "e"],
         Some("EC") => &["kid", "crv", "x", "y"],

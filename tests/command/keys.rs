@@ -1,1 +1,196 @@
-//! To come.
+//! `wif jwks`, and `wif init` for keys. Real tokens are in `tests/interop`.
+
+use serde_json::{Value, json};
+
+use crate::support::{ACCOUNT, Ran, World, assert_says, fixture};
+
+const ISSUER: &str = "https://hosts.example";
+const SELF_ISSUED: &str = "self-issued --issuer https://hosts.example --subject host-7";
+const URI: &str = "pkcs11:token=tpm;object=host?module-name=absent";
+
+fn init(world: &World, line: &str, key: &str) -> Ran {
+    let line = format!(
+        "init {line} --project-number 123456789012 --pool pool-1 --provider corp-idp --cred-file f.json --key"
+    );
+    world.run(&line.split(' ').chain([key]).collect::<Vec<_>>())
+}
+
+fn written(world: &World, name: &str) -> Value {
+    serde_json::from_slice(&std::fs::read(world.path(name)).unwrap()).unwrap()
+}
+
+/// Writes NAME.json, over a new key.
+fn host(world: &World, name: &str, key_id: Option<&str>) -> String {
+    let key = world.write(name, world.cloud.client_certificate(name).unwrap().key);
+    let settings = json!({"issuer": ISSUER, "subject": "host-7", "key": key, "key_id": key_id});
+    let file = world.source(json!({"self_issued": settings}));
+    world.write(&format!("{name}.json"), file.to_string())
+}
+
+#[test]
+fn both_keys_work_while_a_rotation_lasts() {
+    let world = World::new();
+    let (old, new) = (host(&world, "old", None), host(&world, "new", None));
+    let jwks = world.run(&["jwks", "--cred-file", &old]).json();
+    world.cloud.trust_issuer(ISSUER, &jwks).unwrap();
+    world
+        .run(&["token", "--cred-file", &new])
+        .assert_fails(1, "JWKS");
+
+    let saved = world.write("jwks.json", format!("\u{feff}{jwks}"));
+    let both = world
+        .run(&[
+            "jwks",
+            "--cred-file",
+            &new,
+            "--merge",
+            &saved,
+            "--merge",
+            &saved,
+        ])
+        .json();
+    assert_eq!(both["keys"].as_array().unwrap().len(), 2);
+    world.cloud.trust_issuer(ISSUER, &both).unwrap();
+    for file in [old, new] {
+        assert_eq!(
+            world
+                .printed_grant(&["token", "--cred-file", &file])
+                .subject,
+            "host-7"
+        );
+    }
+}
+
+#[test]
+fn a_merge_gives_only_what_google_takes() {
+    let world = World::new();
+    let file = host(&world, "key", Some("ours"));
+    let merge = |content: String| {
+        world.run(&[
+            "jwks",
+            "--cred-file",
+            &file,
+            "--merge",
+            &world.write("other", content),
+        ])
+    };
+    let set = |keys: Value| json!({"keys": keys}).to_string();
+    let rsa = |id: &str| json!({"kid": id, "kty": "RSA", "n": "AQAB", "e": "AQAB"});
+    let with = |name, value| crate::support::with(rsa("other"), name, value);
+
+    assert_eq!(
+        merge(set(json!([with("x5t", "print")]))).json()["keys"][1],
+        rsa("other")
+    );
+    for (content, words) in [
+        (
+            set(json!([rsa("ours")])),
+            r#"two different keys have the id "ours""#,
+        ),
+        (set(json!([with("d", "AQAB")])), "holds a private key"),
+        (set(json!([with("use", "enc")])), "another `use`"),
+        (set(json!([with("kid", "")])), "has no `kid`"),
+        (
+            set((0..8).map(|id| rsa(&id.to_string())).collect()),
+            "these are 9 keys",
+        ),
+        (rsa("bare").to_string(), "not a JWKS"),
+        (String::new(), "it is empty"),
+    ] {
+        merge(content).assert_fails(1, words);
+    }
+}
+
+#[test]
+fn jwks_says_when_there_is_no_key() {
+    let mut world = World::new();
+    for file in [world.oidc(), world.cloud.key_file().unwrap()] {
+        world.adopt(&file);
+        world.run(&["jwks"]).assert_fails(1, "no key of its own");
+    }
+}
+
+#[test]
+fn doctor_shows_the_key_and_its_id_offline() {
+    let world = World::new();
+    let file = host(&world, "key", Some("2027"));
+    let report = world
+        .run(&["doctor", "--offline", "--cred-file", &file])
+        .output();
+    assert_says(
+        &report,
+        &format!("the key {} (ES256, kid 2027)", world.path("key").display()),
+    );
+}
+
+#[test]
+fn init_uploads_the_key_and_holds_it_to_its_subject() {
+    let world = World::new();
+    let commands = init(
+        &world,
+        &format!("{SELF_ISSUED} --service-account {ACCOUNT}"),
+        "host.key",
+    )
+    .output();
+    assert!(commands.starts_with("wif jwks --cred-file "), "{commands}");
+    for words in [
+        "> jwks.json",
+        "--jwk-json-path=jwks.json",
+        "--attribute-condition=",
+        "assertion.sub==",
+        "/subject/host-7",
+    ] {
+        assert_says(&commands, words);
+    }
+    let known = fixture("credentials/self-issued.json")
+        .replace("pool/providers/idp", "pool-1/providers/corp-idp");
+    let (mut known, mut ours): (Value, _) = (
+        serde_json::from_str(&known).unwrap(),
+        written(&world, "f.json"),
+    );
+    let [_, key] =
+        [&mut known, &mut ours].map(|file| file["credential_source"]["self_issued"]["key"].take());
+    assert_eq!(ours, known);
+    let key = std::path::Path::new(key.as_str().unwrap());
+    assert!(key.is_absolute() && key.ends_with("host.key"));
+}
+
+#[test]
+fn a_workforce_provider_is_told_the_default_audience() {
+    let commands = init(
+        &World::new(),
+        &format!("{SELF_ISSUED} --workforce"),
+        "host.key",
+    )
+    .output();
+    assert_says(
+        &commands,
+        "https://iam.googleapis.com/locations/global/workforcePools/pool-1/providers/corp-idp",
+    );
+    assert_says(&commands, "--jwk-json-path=jwks.json");
+}
+
+#[test]
+fn init_keeps_a_uri_as_it_is_and_never_a_pin() {
+    for (line, file, pointer) in [
+        (SELF_ISSUED, "f.json", "/credential_source/self_issued/key"),
+        (
+            "x509 --certificate cert.pem",
+            "f.certificate.json",
+            "/cert_configs/workload/key_path",
+        ),
+    ] {
+        let world = World::new();
+        for (more, words) in [
+            ("&pin-value=hunter", "pin-source"),
+            (";pin-value=hunter", "runs into"),
+        ] {
+            let refused = init(&world, line, &format!("{URI}{more}"));
+            refused.assert_fails(1, words);
+            assert!(!refused.stderr.contains("hunter") && !world.path(file).exists());
+        }
+        let uri = format!("{URI}&pin-source=file:/etc/wif/pin");
+        init(&world, line, &uri).output();
+        assert_eq!(written(&world, file).pointer(pointer), Some(&json!(uri)));
+    }
+}

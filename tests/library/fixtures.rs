@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use gcp_wif::{Builder, Environment, Transport, emulator::Emulator};
+use gcp_wif::{Builder, Environment, PrivateKey, Transport, emulator::Emulator};
 use serde_json::{Value, json};
 
 use crate::support::{World, client, fixture};
@@ -49,6 +49,17 @@ async fn each_file_gives_its_identity_by_way_of_its_hosts() {
     );
     world.write("assertion", world.cloud.saml_response("from-saml"));
     world.write("secret", format!("{}\r\n", Emulator::SECRET));
+    let key = world.cloud.client_certificate("any").unwrap().key;
+    let jwk = PrivateKey::from_pem(&key.as_str().into()).map(|key| {
+        let public = key.public_key();
+        public.jwk(&public.thumbprint())
+    });
+    world.write("host.key", key);
+    let jwks = json!({"keys": [jwk.unwrap()]});
+    world
+        .cloud
+        .trust_issuer("https://hosts.example", &jwks)
+        .unwrap();
     let environment = Environment::from_iter([
         ("CI_TOKEN", world.cloud.oidc_token("pipeline").as_str()),
         (
@@ -87,6 +98,7 @@ async fn each_file_gives_its_identity_by_way_of_its_hosts() {
         ),
         ("oauth2", "batch", &["idp.example", STS, IAM]),
         ("ws-trust", "CORP\\r&d", &["adfs.example", STS, IAM]),
+        ("self-issued", "host-7", &[STS, IAM]),
         ("workforce", "employee", &[STS]),
         ("user", "user@example.com", &[OAUTH]),
         ("workforce-user", "user@example.com", &[STS]),

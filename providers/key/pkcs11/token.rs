@@ -6,7 +6,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use cryptoki::{
     context::Pkcs11,
     error::{Error as Failure, RvError},
-    session::{Session, UserType},
+    session::{Session, SessionState, UserType},
     slot::{Slot, TokenInfo},
     types::AuthPin,
 };
@@ -107,7 +107,8 @@ impl Token<'_> {
     }
 
     fn without_pin(&self, session: Session) -> Result<Session> {
-        if !self.about.login_required() {
+        let state = session.get_session_info().map_err(explain)?.session_state();
+        if state == SessionState::RoUser || !self.about.login_required() {
             return Ok(session);
         }
         Err(Error::new("the token needs a PIN, and the URI gives none")
