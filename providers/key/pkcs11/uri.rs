@@ -193,7 +193,15 @@ fn has_whole_escapes(value: &str) -> bool {
 fn has_swallowed_another(attribute: &Attribute<'_>) -> bool {
     let value = Zeroizing::new(attribute.value.to_ascii_lowercase());
     let holds = |word: &&str| value.windows(word.len()).any(|run| run == word.as_bytes());
-    QUERY_NAMES.iter().chain(&["pin=", "pin_value"]).any(holds)
+    let starts = [
+        "pin-value",
+        "pin_value",
+        "pin=",
+        "pin-source=",
+        "module-path=",
+        "module-name=",
+    ];
+    starts.iter().any(holds)
 }
 
 impl Attribute<'_> {
