@@ -86,7 +86,10 @@ fn a_signer_that_hangs_is_named_and_holds_up_nothing_else() {
     static GATE: RwLock<()> = RwLock::new(());
     let (world, _closed) = (World::new(), GATE.write().unwrap());
     let hanging = with_device(&world, |device| {
-        device.before_signing(|| Ok(drop(GATE.read())))
+        device.before_signing(|| {
+            drop(GATE.read());
+            Ok(())
+        })
     });
     let hanging = hanging.timeout(Duration::from_secs(3)).build().unwrap();
     one_thread().block_on(async {

@@ -152,7 +152,10 @@ async fn a_users_signer_signs_and_is_checked() {
 fn a_signer_that_hangs_ends_at_the_deadline() {
     static GATE: RwLock<()> = RwLock::new(());
     let (world, _closed) = (World::new(), GATE.write().unwrap());
-    let device = Device::holding(&p256_pem()).before_signing(|| Ok(drop(GATE.read())));
+    let device = Device::holding(&p256_pem()).before_signing(|| {
+        drop(GATE.read());
+        Ok(())
+    });
     let credentials = on_device(&world, device)
         .timeout(Duration::from_secs(1))
         .build()
