@@ -54,6 +54,7 @@ impl Gcloud {
             world.set(name, value);
         }
         // The placeholders that name files.
+        world.write("jwks.json", r#"{"keys": []}"#);
         world.write("IDP_METADATA_FILE", "<EntityDescriptor/>");
         world.write(
             "TRUST_STORE_FILE",
@@ -149,6 +150,8 @@ fn gcloud_runs_every_command_that_init_prints() {
         "oauth2 --token-url https://idp.example/t --client-id c --client-secret-env S --omit-audience",
         "ws-trust --url https://adfs.example/ --username u --password-env P",
         "x509",
+        "self-issued --key k --issuer https://hosts.example --subject h",
+        "self-issued --key k --issuer https://hosts.example --subject h --workforce --organization 42",
         &format!("env T --workforce --organization 42 --service-account {ACCOUNT}"),
         "env T --workforce --organization 42 --saml",
     ]
@@ -157,6 +160,7 @@ fn gcloud_runs_every_command_that_init_prints() {
     let (lookups, commands): (BTreeSet<_>, BTreeSet<_>) = scripts
         .iter()
         .flat_map(|script| script.split("\n\n"))
+        .filter(|command| !command.starts_with("wif jwks"))
         .partition(|command| command.starts_with("project="));
     let [lookup] = Vec::from_iter(lookups)[..] else {
         panic!("{scripts:#?}")
@@ -179,6 +183,7 @@ fn gcloud_runs_every_command_that_init_prints() {
         r#""google.subject": "assertion.sub.extract('/sc/{service_connection}')""#,
         r#""attributeCondition": "assertion.repository==\"example/app\"""#,
         "/subject/it's $HOME\"",
+        r#""jwksJson": "{\"keys\": []}""#,
     ] {
         assert_says(requests.replace("%40", "@"), sent);
     }
