@@ -20,16 +20,19 @@
 //! # Ok(()) }
 //! ```
 //!
-//! The built-in [`providers`] cover AWS, Azure, CI systems, OIDC, OAuth 2.0, SAML and X.509.
-//! [`Sources`] lets a credential file name one of your own.
+//! The built-in [`providers`] cover AWS, Azure, CI systems, OIDC, OAuth 2.0, SAML, X.509,
+//! Kerberos, SPIFFE, Vault and keys in a TPM. [`Sources`] lets a credential file name one of your own.
 //!
 //! | Feature | Adds |
 //! |---|---|
-//! | `cli` (default) | the `wif` command, and the next seven rows |
+//! | `cli` (default) | the `wif` command, and the next ten rows |
 //! | `aws` | the AWS provider: environment, containers, IMDS |
 //! | `aws-config` | with it, IRSA and shared profiles |
 //! | `saml` | SAML and WS-Trust |
 //! | `x509` | X.509 over mutual TLS |
+//! | `self-issued`, `spiffe`, `vault`, `aws-web-identity` | a provider each |
+//! | `pkcs11` | keys in a TPM, an HSM or a smart card |
+//! | `kerberos` | Kerberos, for OAuth 2.0 and WS-Trust |
 //! | `p12` | P12 key files |
 //! | `disk-cache` | tokens shared between processes |
 //! | `server`, `emulator` | a Compute Engine metadata server; a cloud on loopback, for tests |

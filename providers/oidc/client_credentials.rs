@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::{
     client_key::ClientKey,
-    proof::{Grant, Proof},
+    proof::{Answer, Grant, Proof},
 };
 use crate::{
     Environment, Error, ExternalIdp, HttpRequest, HttpResponse, JsonObject, ProviderError, Source,
@@ -109,11 +109,13 @@ impl ClientCredentials {
             client_id: &self.client_id,
             fields: self.fields(&default_audience),
         };
-        let response = self.proof.send(request, grant).await?;
+        let Answer { response, user } = self.proof.send(request, grant).await?;
         let token = response
             .json(|reply| reply.secret("access_token"))
             .map_err(|error| self.explain(error, &response))?;
-        Ok(SubjectToken::jwt(token).with_origin(self.describe(request.environment())))
+        let mut origin = self.describe(request.environment());
+        origin.extend(user.map(|user| format!(" as {user}")));
+        Ok(SubjectToken::jwt(token).with_origin(origin))
     }
 
     fn fields<'a>(&'a self, default_audience: &'a str) -> Vec<(&'a str, &'a str)> {

@@ -27,6 +27,12 @@ pub(super) struct Grant<'a> {
     pub(super) fields: Vec<(&'a str, &'a str)>,
 }
 
+pub(super) struct Answer {
+    pub(super) response: HttpResponse,
+    /// The Kerberos principal, which the client's id does not tell.
+    pub(super) user: Option<String>,
+}
+
 impl Proof {
     pub(super) fn from_settings(settings: &JsonObject) -> Result<Self> {
         let mut ways = vec![
@@ -55,12 +61,8 @@ impl Proof {
         }
     }
 
-    pub(super) async fn send(
-        &self,
-        request: &SubjectRequest,
-        grant: Grant<'_>,
-    ) -> Result<HttpResponse> {
-        match self {
+    pub(super) async fn send(&self, request: &SubjectRequest, grant: Grant<'_>) -> Result<Answer> {
+        let response = match self {
             Self::Secret(secret) => {
                 grant
                     .send_secret(request, &trimmed(&secret.read(request).await?)?)
@@ -80,8 +82,12 @@ impl Proof {
                 request.send_anew(with_latest).await
             }
             #[cfg(feature = "kerberos")]
-            Self::Kerberos => grant.send_ticket(request).await,
-        }
+            Self::Kerberos => return grant.send_ticket(request).await,
+        }?;
+        Ok(Answer {
+            response,
+            user: None,
+        })
     }
 
     /// When the issuer has refused the client.
@@ -121,14 +127,16 @@ impl Grant<'_> {
     }
 
     #[cfg(feature = "kerberos")]
-    async fn send_ticket(&self, request: &SubjectRequest) -> Result<HttpResponse> {
+    async fn send_ticket(&self, request: &SubjectRequest) -> Result<Answer> {
         // AD FS offers Negotiate to the agents in its `WiaSupportedUserAgents`, and these are by default.
         const AGENT: &str = "gcp-wif (compatible; MSIE 10.0; Trident/7.0)";
         let call = self.form(&[("use_windows_client_authentication", "true")], &[])?;
         let call = call.header("user-agent", AGENT)?;
-        Ok(crate::providers::kerberos::send(request, &call)
-            .await?
-            .response)
+        let negotiated = crate::providers::kerberos::send(request, &call).await?;
+        Ok(Answer {
+            response: negotiated.response,
+            user: negotiated.client,
+        })
     }
 
     fn with_assertion(&self, assertion: &Secret) -> Result<HttpRequest> {

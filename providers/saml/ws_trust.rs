@@ -102,6 +102,13 @@ impl WsTrust {
         })
     }
 
+    fn described(&self, user: Option<&str>) -> String {
+        match user {
+            Some(user) => format!("WS-Trust at {} as {user}", self.endpoint),
+            None => format!("WS-Trust at {} with Kerberos", self.endpoint),
+        }
+    }
+
     async fn fetch(&self, request: &SubjectRequest) -> Result<SubjectToken> {
         let party = self
             .relying_party
@@ -121,7 +128,7 @@ impl WsTrust {
         };
         let token = self
             .assertion(&response, &party)?
-            .with_origin(self.describe(request.environment()));
+            .with_origin(self.described(who.as_deref()));
         let Some(who) = who else { return Ok(token) };
         // Every assertion differs, and AD FS has just accepted the login.
         let identity = serde_json::json!([
@@ -269,10 +276,10 @@ impl ExternalIdp for WsTrust {
     }
 
     fn describe(&self, _: &Environment) -> String {
-        match &self.login {
-            Login::Password(user) => format!("WS-Trust at {} as {}", self.endpoint, user.name),
+        self.described(match &self.login {
+            Login::Password(user) => Some(&user.name),
             #[cfg(feature = "kerberos")]
-            Login::Kerberos => format!("WS-Trust at {} with Kerberos", self.endpoint),
-        }
+            Login::Kerberos => None,
+        })
     }
 }

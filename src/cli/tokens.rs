@@ -130,15 +130,8 @@ impl Jwt {
             Some(audience) => Wanted::JwtForAudience(audience),
             None => Wanted::JwtForScopes(self.options.scopes.scope.clone()),
         };
-        print(
-            self.options
-                .resolve()
-                .await?
-                .token(wanted)
-                .await?
-                .token
-                .expose(),
-        )
+        let identity = self.options.resolve().await?;
+        print(identity.token(wanted).await?.token.expose())
     }
 }
 

@@ -188,16 +188,15 @@ pub(super) fn caller_identity(cloud: &Cloud, token: &str, audience: &str) -> Ans
             )
         })
         .collect();
-    let extra = headers
-        .keys()
-        .any(|name| !REQUIRED_HEADERS.contains(&name.as_str()) && name != "x-amz-security-token");
-    require(
-        !extra
-            && REQUIRED_HEADERS
-                .iter()
-                .all(|name| headers.contains_key(*name)),
-        || refused("The given AWS request doesn't contain all the required headers."),
-    )?;
+    let is_known = |name: &str| REQUIRED_HEADERS.contains(&name) || name == "x-amz-security-token";
+    let has_all = REQUIRED_HEADERS
+        .iter()
+        .all(|name| headers.contains_key(*name));
+    if !has_all || !headers.keys().all(|name| is_known(name)) {
+        return Err(refused(
+            "The given AWS request doesn't contain all the required headers.",
+        ));
+    }
     require(
         headers.get("x-goog-cloud-target-resource") == Some(&audience),
         || refused("The AWS request is meant for another provider."),
@@ -225,31 +224,24 @@ fn verify(
     let [_day, region, "sts", "aws4_request"] = scope.split('/').collect::<Vec<_>>()[..] else {
         return Err("IncompleteSignature");
     };
-    let key = cloud
-        .state()
-        .aws_keys
-        .values()
-        .find(|key| key.id == key_id && key.session == header("x-amz-security-token"))
-        .cloned()
-        .ok_or("InvalidClientTokenId")?;
+    let is_named =
+        |key: &&AwsKey| key.id == key_id && key.session == header("x-amz-security-token");
+    let key = cloud.state().aws_keys.values().find(is_named).cloned();
+    let key = key.ok_or("InvalidClientTokenId")?;
 
     let url = Url::parse(envelope.text("url")).map_err(|_| "InvalidAction")?;
-    if envelope.text("method") != "POST"
-        || url.query() != Some("Action=GetCallerIdentity&Version=2011-06-15")
-    {
+    let asks_who = url.query() == Some("Action=GetCallerIdentity&Version=2011-06-15");
+    if envelope.text("method") != "POST" || !asks_who {
         return Err("InvalidAction");
     }
     let host = header("host");
-    if url.host_str() != Some(host)
-        || !(host.starts_with(&format!("sts.{region}."))
-            || (host, region) == ("sts.amazonaws.com", "us-east-1"))
-    {
+    let is_global = (host, region) == ("sts.amazonaws.com", "us-east-1");
+    let serves_region = is_global || host.starts_with(&format!("sts.{region}."));
+    if url.host_str() != Some(host) || !serves_region {
         return Err("SignatureDoesNotMatch");
     }
-    if !header("x-amz-date")
-        .parse()
-        .is_ok_and(|at: jiff::Timestamp| at.as_second().unsigned_abs().abs_diff(now()) < 900)
-    {
+    let is_recent = |at: jiff::Timestamp| at.as_second().unsigned_abs().abs_diff(now()) < 900;
+    if !header("x-amz-date").parse().is_ok_and(is_recent) {
         return Err("SignatureDoesNotMatch: Signature expired");
     }
 

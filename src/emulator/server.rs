@@ -98,12 +98,8 @@ async fn accept(cloud: Arc<Cloud>, listener: TcpListener, tls: Option<TlsAccepto
             };
             match tls.accept(stream).into_fallible().await {
                 Ok(stream) => {
-                    let leaf = stream
-                        .get_ref()
-                        .1
-                        .peer_certificates()
-                        .and_then(<[_]>::first)
-                        .map(|leaf| leaf.to_vec());
+                    let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
+                    let leaf = chain.first().map(|leaf| leaf.to_vec());
                     serve(&cloud, stream, leaf).await;
                 }
                 // Closing with input unread would reset the connection before the alert is seen.

@@ -55,7 +55,7 @@ pub(crate) struct ExternalAccount {
     pub(crate) source: Provider,
     pub(crate) client: Option<ClientAuth>,
     pub(crate) user_project: Option<String>,
-    token_url: Option<Url>,
+    pub(crate) token_url: Option<Url>,
     lifetime: Option<Duration>,
 }
 

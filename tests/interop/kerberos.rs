@@ -189,6 +189,11 @@ fn a_ticket_gets_a_token_through_an_outage_and_only_at_the_server_it_was_bound_t
         "use_windows_client_authentication=true",
     );
 
+    assert_says(
+        domain.world.run(&["doctor"]).output(),
+        "/ as batch@CORP.TEST",
+    );
+
     domain.world.write(
         "binding",
         "tls-server-end-point:the certificate behind a load balancer",

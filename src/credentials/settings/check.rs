@@ -148,36 +148,10 @@ fn checked_root(
     universe: &Universe,
     addresses: &Addresses<'_>,
 ) -> Result<identity::Root> {
-    let sts_url = root.sts_url();
     match root {
-        Root::External(ExternalAccount {
-            provider,
-            source,
-            client,
-            user_project,
-            ..
-        }) => {
-            if user_project.is_some() && !provider.is_workforce() {
-                return Err(Error::new(
-                    "`workforce_pool_user_project` is for workforce pools, and the audience is not one",
-                )
-                .with_fix("remove it; to bill API calls to a project, use `quota_project_id`"));
-            }
-            let sts = Sts {
-                endpoint: addresses.resolve(Api::Sts, sts_url)?,
-                provider,
-                client,
-                user_project,
-            };
-            Ok(identity::Root::Federation(
-                Federation {
-                    source,
-                    sts,
-                    next: None,
-                }
-                .into(),
-            ))
-        }
+        Root::External(external) => Ok(identity::Root::Federation(
+            federation(external, addresses)?.into(),
+        )),
         Root::Key { account, key, .. } => {
             if universe.domain == DEFAULT_UNIVERSE {
                 universe.oauth.clone()?;
@@ -210,6 +184,26 @@ fn checked_root(
             Ok(identity::Root::User(login.into()))
         }
     }
+}
+
+fn federation(external: ExternalAccount, addresses: &Addresses<'_>) -> Result<Federation> {
+    if external.user_project.is_some() && !external.provider.is_workforce() {
+        let problem =
+            "`workforce_pool_user_project` is for workforce pools, and the audience is not one";
+        return Err(Error::new(problem)
+            .with_fix("remove it; to bill API calls to a project, use `quota_project_id`"));
+    }
+    let sts = Sts {
+        endpoint: addresses.resolve(Api::Sts, external.token_url)?,
+        provider: external.provider,
+        client: external.client,
+        user_project: external.user_project,
+    };
+    Ok(Federation {
+        source: external.source,
+        sts,
+        next: None,
+    })
 }
 
 fn impersonations(
