@@ -25,20 +25,20 @@ mod x509;
 #[cfg(feature = "aws")]
 pub use aws::Aws;
 #[cfg(feature = "aws-web-identity")]
-pub use aws::web_identity::*;
+pub use aws::web_identity::AwsWebIdentity;
 pub use azure::{Azure, AzureIdentity};
 pub use ci::{AzureDevOps, GitHubActions};
-pub use key::*;
+pub use key::SigningKey;
 pub use oidc::{ClientCredentials, ClientKey, Oidc};
 pub use place::{Executable, SecretSource, TokenSource};
 #[cfg(feature = "saml")]
 pub use saml::{Saml, WsTrust};
 #[cfg(feature = "self-issued")]
-pub use self_issued::*;
+pub use self_issued::SelfIssued;
 #[cfg(feature = "spiffe")]
-pub use spiffe::*;
+pub use spiffe::Spiffe;
 #[cfg(feature = "vault")]
-pub use vault::*;
+pub use vault::Vault;
 #[cfg(feature = "x509")]
 pub use x509::X509;
 

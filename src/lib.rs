@@ -130,8 +130,10 @@ pub use secret::Secret;
 #[cfg(feature = "server")]
 pub use server::{ListeningServer, MetadataServer};
 pub use shell::shell_command;
-pub use signed_url::*;
-pub use signing::*;
+pub use signed_url::{SignedUrl, SignedUrlRequest};
+pub use signing::{
+    algorithm::SignatureAlgorithm, private_key::PrivateKey, public_key::PublicKey, signer::Signer,
+};
 pub use time::Clock;
 pub use token::Token;
 /// The crates whose types appear in this API.

@@ -1,4 +1,4 @@
-//! Keys that sign, whether they are in memory or behind a [`Signer`].
+//! Keys that sign, whether they are in memory or behind a [`Signer`](signer::Signer).
 
 pub(crate) mod algorithm;
 mod der;
@@ -6,10 +6,5 @@ pub(crate) mod jwt;
 pub(crate) mod key_pair;
 pub(crate) mod private_key;
 pub(crate) mod public_key;
-mod signer;
+pub(crate) mod signer;
 pub(crate) mod tls;
-
-pub use algorithm::SignatureAlgorithm;
-pub use private_key::PrivateKey;
-pub use public_key::PublicKey;
-pub use signer::Signer;

@@ -134,3 +134,19 @@ fn localized(world: &World, name: &str) -> Value {
         .replace("SECRET", Emulator::SECRET);
     serde_json::from_str(&text).unwrap()
 }
+
+#[tokio::test]
+async fn the_files_that_need_a_device_or_a_domain_are_read() {
+    let world = World::new();
+    for (name, described) in [
+        ("oauth2-key", "client batch at https://idp.example"),
+        ("oauth2-kerberos", "client batch at https://adfs.example"),
+        ("ws-trust-kerberos", "windowstransport with Kerberos"),
+    ] {
+        let credentials = world.builder(&localized(&world, name)).build().unwrap();
+        crate::support::assert_says(
+            format!("{:?}", credentials.diagnose_offline().await),
+            described,
+        );
+    }
+}
