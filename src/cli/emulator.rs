@@ -12,10 +12,18 @@ use crate::cli::{
     terminal::{note, print, quoted},
 };
 
-#[derive(Args)]
-#[command(after_help = "Example:
+const EXAMPLE: &str = if cfg!(windows) {
+    r"Example:
+  Start-Process wif 'emulator --port 8900 --dir cloud'
+  wif token --cred-file cloud\oidc.json"
+} else {
+    "Example:
   wif emulator --port 8900 --dir /tmp/cloud &
-  wif token --cred-file /tmp/cloud/oidc.json")]
+  wif token --cred-file /tmp/cloud/oidc.json"
+};
+
+#[derive(Args)]
+#[command(after_help = EXAMPLE)]
 pub(crate) struct Emulate {
     /// The port on 127.0.0.1 [default: any free one]
     #[arg(long)]
@@ -65,7 +73,7 @@ impl Emulate {
 
         let in_folder = |name| quoted(&folder.join(name).to_string_lossy());
         let trust = if self.tls {
-            format!("SSL_CERT_FILE={} ", in_folder("ca.pem"))
+            variable_prefix("SSL_CERT_FILE", &in_folder("ca.pem"))
         } else {
             String::new()
         };
@@ -85,4 +93,13 @@ impl Emulate {
         stop.await;
         Ok(())
     }
+}
+
+/// What goes before a command to set a variable for it.
+fn variable_prefix(name: &str, quoted_value: &str) -> String {
+    if cfg!(windows) {
+        // After `$env:NAME =`, a value that needs no quotes would be run as a command.
+        return format!("Set-Item Env:{name} {quoted_value}; ");
+    }
+    format!("{name}={quoted_value} ")
 }

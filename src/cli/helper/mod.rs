@@ -12,10 +12,18 @@ use clap::{Args, ValueEnum};
 
 use crate::cli::{Result, options::TokenOptions};
 
-#[derive(Args)]
-#[command(after_help = r#"Examples:
+const EXAMPLES: &str = if cfg!(windows) {
+    r#"Examples:
   git config credential.helper '!wif credential-helper git --cache'
-  ln -s wif docker-credential-wif   # then "credHelpers": {"europe-docker.pkg.dev": "wif"}"#)]
+  copy wif.exe docker-credential-wif.exe   # then "credHelpers": {"europe-docker.pkg.dev": "wif"}"#
+} else {
+    r#"Examples:
+  git config credential.helper '!wif credential-helper git --cache'
+  ln -s wif docker-credential-wif   # then "credHelpers": {"europe-docker.pkg.dev": "wif"}"#
+};
+
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
 pub(crate) struct Helper {
     /// Whose protocol to speak
     tool: Tool,
