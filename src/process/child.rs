@@ -5,10 +5,9 @@ use std::{
     sync::{Mutex, MutexGuard, PoisonError},
 };
 
-use tokio::process::{Child, ChildStdout};
+use tokio::process::Child;
 
-#[cfg(unix)]
-use super::unix::{Family, status_if_lost};
+use super::system::{Family, status_if_lost};
 
 /// Every child that has not been waited for, by its id.
 static RUNNING: Mutex<BTreeMap<u32, Family>> = Mutex::new(BTreeMap::new());
@@ -25,14 +24,14 @@ pub struct OwnedChild {
 
 impl OwnedChild {
     /// Starts a program in our own process group, so that a terminal treats the two as one job.
-    /// Needs a Tokio runtime.
+    /// On Windows it also ends if we are killed. Needs a Tokio runtime.
     pub fn spawn(command: Command) -> io::Result<Self> {
-        Self::start(command, Family::Descendants)
+        Self::start(command, Family::beside_us()?)
     }
 
     /// Starts a helper, in a process group of its own unless it may need our terminal.
     pub(super) fn spawn_helper(mut command: Command) -> io::Result<Self> {
-        let family = Family::set_apart(&mut command);
+        let family = Family::set_apart(&mut command)?;
         Self::start(command, family)
     }
 
@@ -42,6 +41,7 @@ impl OwnedChild {
         let child = tokio::process::Command::from(command)
             .kill_on_drop(true)
             .spawn()?;
+        family.adopt(&child);
         let id = child
             .id()
             .ok_or_else(|| io::Error::other("it has no process id"))?;
@@ -57,7 +57,9 @@ impl OwnedChild {
     /// Waits for the program to end. What it leaves running then, such as an agent, is its own affair.
     pub async fn wait(&mut self) -> io::Result<ExitStatus> {
         let status = self.child.wait().await.or_else(status_if_lost)?;
-        running().remove(&self.id);
+        if let Some(family) = running().remove(&self.id) {
+            family.release();
+        }
         Ok(status)
     }
 
@@ -67,10 +69,6 @@ impl OwnedChild {
         for (id, family) in std::mem::take(&mut *running()) {
             family.end(id);
         }
-    }
-
-    pub(super) fn take_stdout(&mut self) -> Option<ChildStdout> {
-        self.child.stdout.take()
     }
 }
 
@@ -85,23 +83,4 @@ impl Drop for OwnedChild {
 
 fn running() -> MutexGuard<'static, BTreeMap<u32, Family>> {
     RUNNING.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-#[cfg(not(unix))]
-enum Family {
-    Descendants,
-}
-
-#[cfg(not(unix))]
-impl Family {
-    fn set_apart(_: &mut Command) -> Self {
-        Self::Descendants
-    }
-
-    fn end(self, _: u32) {}
-}
-
-#[cfg(not(unix))]
-fn status_if_lost(cause: io::Error) -> io::Result<ExitStatus> {
-    Err(cause)
 }

@@ -2,5 +2,6 @@
 
 pub(crate) mod child;
 pub(crate) mod output;
-#[cfg(unix)]
-mod unix;
+#[cfg_attr(unix, path = "unix.rs")]
+#[cfg_attr(windows, path = "windows.rs")]
+mod system;

@@ -9,7 +9,7 @@ use std::{
 use tokio::{io::AsyncReadExt, runtime::Handle};
 use zeroize::Zeroizing;
 
-use super::child::OwnedChild;
+use super::{child::OwnedChild, system::capture_output};
 use crate::{
     error::{Error, Persistence, Result},
     input::limit::SIZE_LIMIT,
@@ -33,10 +33,7 @@ pub struct ProgramOutput {
 /// Dropping the future ends the program. Its standard error is discarded, since we cannot tell
 /// what in it is secret.
 pub(crate) async fn output(mut command: Command) -> Result<ProgramOutput> {
-    command
-        .stdin(Stdio::null())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::null());
+    command.stdin(Stdio::null()).stderr(Stdio::null());
     let (program, runtime) = (
         command.get_program().to_string_lossy().into_owned(),
         Handle::current(),
@@ -44,13 +41,11 @@ pub(crate) async fn output(mut command: Command) -> Result<ProgramOutput> {
     // Starting a program reads it, and its folder may be on a mount that hangs.
     let start = move || {
         let _context = runtime.enter();
-        OwnedChild::spawn_helper(command)
+        let stdout = capture_output(&mut command)?;
+        Ok((OwnedChild::spawn_helper(command)?, stdout))
     };
-    let mut child = offload::run(&program, start).await?.map_err(cannot_run)?;
+    let (mut child, stdout) = offload::run(&program, start).await?.map_err(cannot_run)?;
 
-    let stdout = child
-        .take_stdout()
-        .ok_or_else(|| Error::new("its output cannot be read"))?;
     let mut stdout = stdout.take(SIZE_LIMIT as u64 + 1);
     let mut printed = Zeroizing::new(Vec::with_capacity(16 << 10));
     let exited = async {

@@ -12,6 +12,7 @@ use rustix::{
     io::Errno,
     process::{Pid, Signal, kill_process, kill_process_group},
 };
+use tokio::{net::unix::pipe::Receiver, process::Child};
 
 /// How a child's own children are found.
 pub(super) enum Family {
@@ -22,14 +23,23 @@ pub(super) enum Family {
 }
 
 impl Family {
+    pub(super) fn beside_us() -> io::Result<Self> {
+        Ok(Self::Descendants)
+    }
+
     /// Only the foreground group may read a terminal, and a helper may ask there for a one-time code.
-    pub(super) fn set_apart(command: &mut Command) -> Self {
+    pub(super) fn set_apart(command: &mut Command) -> io::Result<Self> {
         if File::open("/dev/tty").is_ok() {
-            return Self::Descendants;
+            return Self::beside_us();
         }
         command.process_group(0);
-        Self::Group
+        Ok(Self::Group)
     }
+
+    /// Members are looked for only when they are to end, so there is no list to join or to leave.
+    pub(super) fn adopt(&self, _: &Child) {}
+
+    pub(super) fn release(self) {}
 
     /// The child must not have been waited for, or its id could be another's by now.
     pub(super) fn end(self, id: u32) {
@@ -87,4 +97,10 @@ pub(super) fn status_if_lost(cause: io::Error) -> io::Result<ExitStatus> {
         return Ok(ExitStatus::default());
     }
     Err(cause)
+}
+
+pub(super) fn capture_output(command: &mut Command) -> io::Result<Receiver> {
+    let (output, theirs) = io::pipe()?;
+    command.stdout(theirs);
+    Receiver::from_owned_fd(output.into())
 }
