@@ -110,8 +110,9 @@ impl Executable {
         if let Some(reply) = self.saved_reply(request).await? {
             return Ok(reply);
         }
+        let program = self.program(request).await?;
         let output = request
-            .run(self.command(request, expected), self.timeout)
+            .run(self.command(&program, request, expected), self.timeout)
             .await
             .map_err(|error| {
                 if error.is_transient() && error.fix().is_empty() {
@@ -157,8 +158,19 @@ impl Executable {
         })
     }
 
-    fn command(&self, request: &SubjectRequest, expected: TokenType) -> Command {
-        let mut command = Command::new(&self.path);
+    /// Windows by itself finds no `.cmd` file.
+    async fn program(&self, request: &SubjectRequest) -> Result<PathBuf> {
+        let (environment, path) = (request.environment().clone(), self.path.clone());
+        if !cfg!(windows) {
+            return Ok(path);
+        }
+        request
+            .blocking(move || environment.find_program(&path).unwrap_or(path))
+            .await
+    }
+
+    fn command(&self, program: &Path, request: &SubjectRequest, expected: TokenType) -> Command {
+        let mut command = Command::new(program);
         command
             .args(&self.arguments)
             .env_clear()

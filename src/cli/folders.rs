@@ -85,8 +85,9 @@ fn ours(xdg: &str, on_windows: &str, under_home: &str) -> Result<PathBuf> {
         .path(xdg)
         .filter(|path| path.is_absolute())
         .or_else(standard);
+    let variable = if cfg!(windows) { on_windows } else { xdg };
     Ok(base
-        .ok_or_else(|| format!("there is no home folder; set {xdg}"))?
+        .ok_or_else(|| format!("there is no home folder; set {variable}"))?
         .join("wif"))
 }
 

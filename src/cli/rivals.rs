@@ -121,7 +121,7 @@ pub(crate) fn variables(environment: &Environment) -> Vec<OsString> {
             .any(|rival| name.eq_ignore_ascii_case(rival));
         // object_store's key file. Scripts use the same name for an email, which it would refuse.
         is_listed
-            || (name == "SERVICE_ACCOUNT"
+            || (is_named(name, "SERVICE_ACCOUNT")
                 && Path::new(value)
                     .metadata()
                     .is_ok_and(|about| !about.is_dir()))
@@ -132,6 +132,10 @@ pub(crate) fn variables(environment: &Environment) -> Vec<OsString> {
         .filter(|(name, value)| is_rival(name, value))
         .map(|(name, _)| name)
         .collect()
+}
+
+fn is_named(variable: &OsStr, name: &str) -> bool {
+    variable == name || (cfg!(windows) && variable.eq_ignore_ascii_case(name))
 }
 
 /// Only Python looks for it in `CLOUDSDK_CONFIG`.
@@ -197,7 +201,7 @@ fn gcloud_configuration(environment: &Environment) -> Option<SettingsFile> {
 
 /// What `gcloud config set --installation` writes. It holds whatever `CLOUDSDK_CONFIG` is.
 pub(crate) fn gcloud_installation(environment: &Environment) -> Option<SettingsFile> {
-    let program = on_path(environment, "gcloud")?.canonicalize().ok()?;
+    let program = environment.find_program("gcloud")?.canonicalize().ok()?;
     SettingsFile::read(program.parent()?.parent()?.join("properties"), &GCLOUD_KEYS)
 }
 
@@ -215,12 +219,6 @@ pub(crate) fn gke_cache(environment: &Environment) -> Option<PathBuf> {
     let files = kubeconfigs(environment);
     let main = files.iter().find(|file| file.exists()).or(files.last())?;
     Some(main.with_file_name("gke_gcloud_auth_plugin_cache"))
-}
-
-pub(crate) fn on_path(environment: &Environment, program: &str) -> Option<PathBuf> {
-    env::split_paths(&environment.path("PATH")?)
-        .map(|folder| folder.join(program))
-        .find(|file| file.is_file())
 }
 
 fn in_home(environment: &Environment, name: impl AsRef<Path>) -> Option<PathBuf> {

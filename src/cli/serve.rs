@@ -9,12 +9,19 @@ use crate::cli::{Result, identity::Identity, options::TokenOptions, signals, ter
 
 pub(crate) const DEFAULT_ADDRESS: &str = "127.0.0.1:8989";
 
-#[derive(Args)]
-#[command(after_help = "Example:
+const EXAMPLE: &str = if cfg!(windows) {
+    "Example:
+  Start-Process wif 'serve --profile prod'
+  $env:GCE_METADATA_HOST = $env:GCE_METADATA_ROOT = $env:GCE_METADATA_IP = '127.0.0.1:8989'"
+} else {
+    "Example:
   wif serve --profile prod &
-  export GCE_METADATA_HOST=127.0.0.1:8989 GCE_METADATA_ROOT=127.0.0.1:8989 GCE_METADATA_IP=127.0.0.1:8989
+  export GCE_METADATA_HOST=127.0.0.1:8989 GCE_METADATA_ROOT=127.0.0.1:8989 GCE_METADATA_IP=127.0.0.1:8989"
+};
+const RIVALS: &str = "Clients prefer their own logins, keys and cached tokens to the server. `wif doctor` names those.";
 
-Clients prefer their own logins, keys and cached tokens to the server. `wif doctor` names those.")]
+#[derive(Args)]
+#[command(after_help = format!("{EXAMPLE}\n\n{RIVALS}"))]
 pub(crate) struct Serve {
     /// The IP address and port
     #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADDRESS)]
@@ -55,6 +62,14 @@ impl ServerOptions {
     }
 }
 
+pub(crate) fn warn_if_open_to_all_users() {
+    if !cfg!(target_os = "linux") {
+        terminal::warn(
+            "every user of this machine can get tokens from the metadata server, as it tells users apart only on Linux",
+        );
+    }
+}
+
 impl Serve {
     pub(crate) async fn run(self) -> Result {
         let mut stop = std::pin::pin!(signals::stop_requested()?);
@@ -77,6 +92,7 @@ impl Serve {
             .await
             .map_err(|cause| format!("cannot listen on {}: {cause}", self.listen))?;
         terminal::note(format_args!("listening on {}", server.address()));
+        warn_if_open_to_all_users();
         #[cfg(target_os = "linux")]
         super::systemd::notify_ready().await?;
         // Spares the first caller the wait. A failure is no reason to stop: its cause may pass.

@@ -25,6 +25,12 @@ const NOWHERE: &str = if cfg!(windows) {
     "/dev/null/no-temporary-folder"
 };
 
+const NEEDS_FOLDER: &str = if cfg!(windows) {
+    "set TMP to a writable folder"
+} else {
+    "set TMPDIR to a writable folder"
+};
+
 /// Gives the folder that the program's clients keep their state in, if one can be made.
 pub(super) fn set_rivals_aside(command: &mut Command) -> Option<TempDir> {
     let environment = Environment::process();
@@ -43,12 +49,12 @@ pub(super) fn set_rivals_aside(command: &mut Command) -> Option<TempDir> {
             .filter_map(if_rival);
         let cache = rivals::gsutil_cache(&environment).filter(|cache| cache.exists());
         keys.chain(cache)
-            .for_each(|file| warn_of(&file, "gsutil", "set TMPDIR to a writable folder"));
+            .for_each(|file| warn_of(&file, "gsutil", NEEDS_FOLDER));
     }
     if let Some(file) = rivals::bq_file(&environment).filter(SettingsFile::names_an_identity) {
         match ours.and_then(|ours| write(ours.join("bigqueryrc"), &file.without_identity()).ok()) {
             Some(copy) => _ = command.env("BIGQUERYRC", copy),
-            None => warn_of(&file.path, "bq", "set TMPDIR to a writable folder"),
+            None => warn_of(&file.path, "bq", NEEDS_FOLDER),
         }
     }
     move_gke_cache(command, &environment, ours);
@@ -61,8 +67,9 @@ pub(super) fn set_rivals_aside(command: &mut Command) -> Option<TempDir> {
         );
     }
     if let Some(file) = rivals::home_default_credentials(&environment) {
+        let home = if cfg!(windows) { "APPDATA" } else { "HOME" };
         warn(format_args!(
-            "some clients (Node, Go, C++, Rust) will use {} instead of this identity; move it away, or run with another HOME",
+            "some clients (Node, Go, C++, Rust) will use {} instead of this identity; move it away, or run with another {home}",
             shown(&file)
         ));
     }
@@ -78,8 +85,13 @@ fn remove_variables(command: &mut Command, environment: &Environment) {
         .into_iter()
         .filter(|name| environment.get(name).is_some())
     {
+        let command = if cfg!(windows) {
+            format!("cmd /c 'set {name}=...&& CMD'")
+        } else {
+            format!("env {name}=... CMD")
+        };
         warn(format_args!(
-            "{name} is not passed on, as it would change the identity; to mean it, run `wif exec -- env {name}=... CMD`"
+            "{name} is not passed on, as it would change the identity; to mean it, run `wif exec -- {command}`"
         ));
     }
 }
@@ -93,7 +105,7 @@ fn private_folder(environment: &Environment) -> Option<TempDir> {
     let places = [
         Some(env::temp_dir()),
         environment.path("XDG_RUNTIME_DIR"),
-        Some("/dev/shm".into()),
+        cfg!(unix).then(|| "/dev/shm".into()),
     ];
     places
         .into_iter()
@@ -181,7 +193,7 @@ fn move_gke_cache(command: &mut Command, environment: &Environment, ours: Option
 fn path_with_wrapper(environment: &Environment, ours: &Path) -> Option<std::ffi::OsString> {
     use std::os::unix::fs::PermissionsExt;
 
-    let plugin = std::path::absolute(rivals::on_path(environment, GKE_PLUGIN)?).ok()?;
+    let plugin = std::path::absolute(environment.find_program(GKE_PLUGIN)?).ok()?;
     // The cache follows gcloud's folder, so the wrappers of nested `exec`s agree on the innermost.
     let script = format!(
         "#!/bin/sh\nexport KUBECONFIG=\"${{CLOUDSDK_CONFIG:-{NOWHERE}}}/kubeconfig\"\nexec {} \"$@\"\n",

@@ -7,7 +7,7 @@ use std::{
     ffi::OsString,
     io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    process::{Command, ExitCode},
+    process::{Command, ExitCode, ExitStatus},
 };
 
 use clap::Args;
@@ -20,7 +20,7 @@ use crate::cli::{
     identity::Identity,
     outer::{self, Outer, channel::Listener, message::Settings},
     program, quota,
-    serve::ServerOptions,
+    serve::{ServerOptions, warn_if_open_to_all_users},
     terminal,
 };
 
@@ -38,17 +38,19 @@ pub(crate) struct Exec {
 
 impl Exec {
     pub(crate) async fn run(self) -> Result<ExitCode> {
-        match self.server.options.resolve().await? {
-            Identity::Own(credentials) => self.run_as(credentials).await,
-            Identity::Outer(outer) => self.run_under(&outer).await,
-        }
+        let status = match self.server.options.resolve().await? {
+            Identity::Own(credentials) => self.run_as(credentials).await?,
+            Identity::Outer(outer) => self.run_under(&outer).await?,
+        };
+        program::outcome(status)
     }
 
-    async fn run_as(&self, credentials: Credentials) -> Result<ExitCode> {
+    async fn run_as(&self, credentials: Credentials) -> Result<ExitStatus> {
         let server = self
             .listen(&credentials)
             .await
             .map_err(|cause| format!("cannot listen on loopback: {cause}"))?;
+        warn_if_open_to_all_users();
         let settings = Settings {
             server: server.address(),
             account: credentials.service_account().map(str::to_owned),
@@ -88,13 +90,13 @@ impl Exec {
         };
         tokio::spawn(server.run(std::future::pending()));
         tokio::select! {
-            code = program::run(command) => code,
+            status = program::run(command) => status,
             never = answering => never,
         }
     }
 
     /// The outer server goes on serving, so nothing that would change it can take effect.
-    async fn run_under(&self, outer: &Outer) -> Result<ExitCode> {
+    async fn run_under(&self, outer: &Outer) -> Result<ExitStatus> {
         for (flag, is_given) in [
             ("--scope", !outer.scopes.is_empty()),
             ("--allow-uid", !self.server.allow_uid.is_empty()),
@@ -126,7 +128,8 @@ impl Exec {
     /// The folder must outlive the program.
     async fn prepare(&self, settings: &Settings) -> Result<(Command, Option<TempDir>)> {
         let (program, arguments) = self.command.split_first().ok_or("no program was given")?;
-        let mut command = Command::new(program);
+        let timeout = self.server.options.identity.file.timeout;
+        let mut command = Command::new(program::locate(program, timeout).await?);
         point_at(command.args(arguments), settings.server);
         quota::pass_on(&mut command, settings.quota_project.as_deref());
         if let Some(id) = &settings.project {
@@ -137,7 +140,6 @@ impl Exec {
             let folder = aside::set_rivals_aside(&mut command);
             (command, folder)
         };
-        let timeout = self.server.options.identity.file.timeout;
         blocking::run_within(timeout, "reading other programs' settings", set_aside).await
     }
 }

@@ -82,6 +82,7 @@ mod system {
 
     use super::{Caller, unique_name};
 
+    const LOCAL_PIPES: &str = r"\\.\pipe\";
     const ERROR_PIPE_BUSY: i32 = 231;
 
     pub(crate) struct Listener {
@@ -91,7 +92,7 @@ mod system {
 
     impl Listener {
         pub(crate) fn bind(_folder: Option<&Path>) -> io::Result<Self> {
-            let address = format!(r"\\.\pipe\{}", unique_name()?);
+            let address = format!("{LOCAL_PIPES}{}", unique_name()?);
             Ok(Self {
                 next: ServerOptions::new()
                     .first_pipe_instance(true)
@@ -100,7 +101,8 @@ mod system {
             })
         }
 
-        /// By default only a pipe's owner and administrators can write to it, and so ask anything.
+        /// By default only a pipe's owner, administrators and the system can write to it, and so ask
+        /// anything. Tokio turns other machines away.
         pub(crate) async fn accept(&mut self) -> io::Result<(Stream, Caller)> {
             let connected = self.next.connect().await;
             let stream =
@@ -110,6 +112,11 @@ mod system {
     }
 
     pub(crate) async fn connect(address: &str) -> io::Result<NamedPipeClient> {
+        // The same call would open a file and write over it, or log in to another machine.
+        let name = address.strip_prefix(LOCAL_PIPES);
+        if name.is_none_or(|name| name.contains(['\\', '/'])) {
+            return Err(io::Error::other("it is not a pipe on this machine"));
+        }
         loop {
             match ClientOptions::new().open(address) {
                 Err(cause) if cause.raw_os_error() == Some(ERROR_PIPE_BUSY) => {

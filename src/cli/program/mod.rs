@@ -9,22 +9,43 @@ mod unix;
 #[cfg(windows)]
 mod windows;
 
-use std::process::{Command, ExitCode};
+use std::{
+    ffi::OsStr,
+    path::PathBuf,
+    process::{Command, ExitStatus},
+    time::Duration,
+};
 
-use gcp_wif::OwnedChild;
+use gcp_wif::{Environment, OwnedChild};
 #[cfg(unix)]
-pub(crate) use unix::Interrupted;
+use unix::Relay;
 #[cfg(unix)]
-use unix::{Relay, outcome};
+pub(crate) use unix::{Interrupted, outcome};
 #[cfg(windows)]
-use windows::{Relay, outcome};
+use windows::Relay;
+#[cfg(windows)]
+pub(crate) use windows::outcome;
 #[cfg(target_os = "linux")]
 pub(crate) use {init::run_if_pid_1, tether::run_if_tethering};
 
-use crate::cli::{Result, log};
+use crate::cli::{Result, blocking, log};
 
-/// Runs the program to its end, passing signals on, and gives its exit code.
-pub(crate) async fn run(command: Command) -> Result<ExitCode> {
+/// Windows by itself finds no `.cmd` file, such as gcloud's.
+pub(crate) async fn locate(program: &OsStr, timeout: Option<Duration>) -> Result<PathBuf> {
+    let program = PathBuf::from(program);
+    if !cfg!(windows) {
+        return Ok(program);
+    }
+    let search = move || {
+        Environment::process()
+            .find_program(&program)
+            .unwrap_or(program)
+    };
+    blocking::run_within(timeout, "the search for the program", search).await
+}
+
+/// Runs the program to its end, passing signals on.
+pub(crate) async fn run(command: Command) -> Result<ExitStatus> {
     let name = command.get_program().to_owned();
     let mut relay = Relay::new()?;
     // Our warnings come before the program's own output.
@@ -33,5 +54,5 @@ pub(crate) async fn run(command: Command) -> Result<ExitCode> {
     let command = tether::around(command);
     let mut child = OwnedChild::spawn(command)
         .map_err(|cause| format!("cannot run {}: {cause}", name.display()))?;
-    outcome(relay.wait(&mut child).await?)
+    Ok(relay.wait(&mut child).await?)
 }

@@ -48,7 +48,7 @@ pub(super) fn pass_on(arrival: &Arrival, child: Option<Pid>) {
     }
 }
 
-pub(super) fn outcome(status: ExitStatus) -> Result<ExitCode> {
+pub(crate) fn outcome(status: ExitStatus) -> Result<ExitCode> {
     if status.signal() == Some(Signal::INT.as_raw()) {
         return Err(Interrupted.into());
     }

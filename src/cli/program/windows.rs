@@ -4,19 +4,21 @@ use std::{
 };
 
 use gcp_wif::OwnedChild;
-use tokio::signal::windows::{CtrlBreak, CtrlC, ctrl_break, ctrl_c};
+use tokio::signal::windows::{
+    CtrlBreak, CtrlC, CtrlClose, CtrlShutdown, ctrl_break, ctrl_c, ctrl_close, ctrl_shutdown,
+};
 
-use crate::cli::Result;
+use crate::cli::{Result, log};
 
-/// The console tells the child itself. We only have to outlive it.
+/// The console tells the child itself. We only have to outlive it, as our end would be its end.
 pub(super) struct Relay {
-    _caught: (CtrlC, CtrlBreak),
+    _caught: (CtrlC, CtrlBreak, CtrlClose, CtrlShutdown),
 }
 
 impl Relay {
     pub(super) fn new() -> io::Result<Self> {
         Ok(Self {
-            _caught: (ctrl_c()?, ctrl_break()?),
+            _caught: (ctrl_c()?, ctrl_break()?, ctrl_close()?, ctrl_shutdown()?),
         })
     }
 
@@ -25,8 +27,10 @@ impl Relay {
     }
 }
 
-/// Windows has 32-bit exit codes, which `ExitCode` cannot carry.
-pub(super) fn outcome(status: ExitStatus) -> Result<ExitCode> {
+/// Windows has 32-bit exit codes, which `ExitCode` cannot carry. So this may not return, and all
+/// must have been cleaned up.
+pub(crate) fn outcome(status: ExitStatus) -> Result<ExitCode> {
     let code = status.code().unwrap_or(1);
+    log::flush();
     Ok(u8::try_from(code).map_or_else(|_| std::process::exit(code), ExitCode::from))
 }
