@@ -103,17 +103,30 @@ fn unreadable(path: &Path, cause: &dyn std::fmt::Display) -> Error {
 fn checked(path: &Path, content: io::Result<Content>) -> Result<Content> {
     let content = content.map_err(|cause| {
         let error = unreadable(path, &cause);
-        match cause.kind() {
-            ErrorKind::StaleNetworkFileHandle | ErrorKind::TimedOut | ErrorKind::WouldBlock => {
-                error.with_persistence(Persistence::Transient)
-            }
-            _ => error,
+        if may_pass(&cause) {
+            return error.with_persistence(Persistence::Transient);
         }
+        error
     })?;
     if content.len() > SIZE_LIMIT {
         return Err(too_large().context(path.display()));
     }
     Ok(content)
+}
+
+fn may_pass(cause: &io::Error) -> bool {
+    // On Windows, a program that is writing a file may keep readers out.
+    const ERROR_SHARING_VIOLATION: i32 = 32;
+    const ERROR_LOCK_VIOLATION: i32 = 33;
+    let is_in_use = matches!(
+        cause.raw_os_error(),
+        Some(ERROR_SHARING_VIOLATION | ERROR_LOCK_VIOLATION)
+    );
+    (cfg!(windows) && is_in_use)
+        || matches!(
+            cause.kind(),
+            ErrorKind::StaleNetworkFileHandle | ErrorKind::TimedOut | ErrorKind::WouldBlock
+        )
 }
 
 /// A named pipe is handed back unread. A thread that waited at one could not be called off, and

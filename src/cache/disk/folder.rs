@@ -86,7 +86,10 @@ impl Place {
             .prefix(&format!("v{VERSION}-"))
             .tempfile_in(&self.folder)?;
         file.write_all(text.expose().as_bytes())?;
-        file.persist(&self.file).map_err(io::Error::from)?;
+        if let Err(failed) = file.persist(&self.file) {
+            // On Windows, only this way of renaming replaces a file that a reader has open.
+            fs::rename(failed.file.path(), &self.file)?;
+        }
         Ok(self.sweep()?)
     }
 
