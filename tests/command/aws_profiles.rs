@@ -3,7 +3,7 @@
 use gcp_wif::emulator::{Emulator, Service};
 use serde_json::json;
 
-use crate::support::{World, assert_says, reply};
+use crate::support::{World, assert_says, echo, reply};
 
 const ROLE: &str = "role_arn = arn:aws:iam::111122223333:role/assumed\nrole_session_name = s";
 
@@ -59,7 +59,6 @@ fn profiles_give_keys_and_assume_roles() {
     }
 }
 
-#[cfg(unix)]
 #[test]
 fn a_credential_process_gives_keys_or_an_error() {
     let world = on_aws();
@@ -69,11 +68,11 @@ fn a_credential_process_gives_keys_or_an_error() {
         ".aws/config",
         format!(
             "[default]\nregion = us-east-1\ncredential_process = {}\n",
-            world.script("keys", &format!("echo '{answer}'"))
+            world.script("keys", &echo(answer))
         ),
     );
     assert_eq!(role(&world), "process");
-    world.write("keys", "exit 9");
+    world.script("keys", "exit 9");
     world
         .run(&["token"])
         .assert_fails(1, "the AWS profile default");

@@ -1,8 +1,8 @@
 //! Under `exec`, the program is the identity asked for.
 
-use std::{fs, os::unix::fs::symlink, path::Path};
+use std::{fs, path::Path};
 
-use crate::support::{Ran, World, assert_says, with};
+use crate::support::{Ran, World, assert_says, run, sh_or_cmd, with};
 
 fn ready() -> World {
     let mut world = World::new();
@@ -16,8 +16,14 @@ fn exec_hides_other_identities_or_warns() {
     world.set("no_proxy", "corp.example");
     world.set("GOOGLE_OAUTH_ACCESS_TOKEN", "other");
     world.write(".config/gcloud/application_default_credentials.json", "{}");
-    let script = r#"echo "[$GOOGLE_APPLICATION_CREDENTIALS$GOOGLE_OAUTH_ACCESS_TOKEN$(ls "$CLOUDSDK_CONFIG")] $NO_PROXY $no_proxy $GOOGLE_CLOUD_PROJECT""#;
-    let ran = world.run(&["exec", "--project", "p", "--", "sh", "-c", script]);
+    let script = format!(
+        "{}\necho [$GOOGLE_APPLICATION_CREDENTIALS$GOOGLE_OAUTH_ACCESS_TOKEN] $NO_PROXY $no_proxy $GOOGLE_CLOUD_PROJECT",
+        sh_or_cmd(
+            r#"ls "$CLOUDSDK_CONFIG""#,
+            r#"for %%f in ("$CLOUDSDK_CONFIG\*") do echo %%f"#
+        )
+    );
+    let ran = run(&mut world.exec(&["--project", "p"], &script), "");
     assert_eq!(
         ran.output(),
         "[] corp.example,127.0.0.1 corp.example,127.0.0.1 p"
@@ -29,7 +35,7 @@ fn exec_hides_other_identities_or_warns() {
 }
 
 fn exec(world: &World, script: &str) -> Ran {
-    world.run(&["exec", "--", "sh", "-c", script])
+    run(&mut world.exec(&[], script), "")
 }
 
 #[test]
@@ -46,7 +52,7 @@ fn variables_that_choose_an_identity_are_removed() {
     ] {
         world.set(name, &key);
     }
-    let ran = exec(&world, "env");
+    let ran = exec(&world, sh_or_cmd("env", "set"));
     assert!(!ran.output().contains(&key), "{ran:#?}");
     assert_says(
         ran.stderr,
@@ -68,7 +74,10 @@ fn settings_reach_the_program_less_their_identity_and_only_while_it_runs() {
     world.write(".bigqueryrc", "--oauth_access_token=rival\n--location=EU\n");
     let ran = exec(
         &world,
-        r#"echo "$CLOUDSDK_CONFIG"; IFS=:; cat $BOTO_PATH "$BIGQUERYRC""#,
+        sh_or_cmd(
+            r#"echo "$CLOUDSDK_CONFIG"; IFS=:; cat $BOTO_PATH "$BIGQUERYRC""#,
+            "echo $CLOUDSDK_CONFIG\nfor %%f in (%BOTO_PATH:;= % $BIGQUERYRC) do type %%f",
+        ),
     );
     let seen = ran.output();
     let folder = Path::new(seen.lines().next().unwrap()).parent().unwrap();
@@ -80,18 +89,30 @@ fn settings_reach_the_program_less_their_identity_and_only_while_it_runs() {
         assert_says(&seen, kept);
     }
     assert!(
-        !seen.contains("rival") && ran.stderr.is_empty() && !folder.exists(),
+        !seen.contains("rival") && ran.messages().is_empty() && !folder.exists(),
         "{ran:#?}"
     );
     assert_eq!(fs::read_to_string(world.path(".boto")).unwrap(), boto);
 }
 
+#[cfg(windows)]
+#[test]
+fn gkes_plugin_gets_a_warning() {
+    let world = ready();
+    world.write(".kube/config", "command: gke-gcloud-auth-plugin.exe");
+    assert_says(
+        exec(&world, "").stderr,
+        "use `wif credential-helper kubectl`",
+    );
+}
+
+#[cfg(unix)]
 #[test]
 fn gkes_plugin_gets_a_cache_of_its_own_or_a_warning() {
     let mut world = ready();
     // A shell stands in for the plugin, and shows what it would see.
     fs::create_dir(world.path("it's bin")).unwrap();
-    symlink("/bin/sh", world.path("it's bin/gke-gcloud-auth-plugin")).unwrap();
+    std::os::unix::fs::symlink("/bin/sh", world.path("it's bin/gke-gcloud-auth-plugin")).unwrap();
     world.set(
         "PATH",
         format!("{}:/usr/bin:/bin", world.path("it's bin").display()),

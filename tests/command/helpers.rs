@@ -1,7 +1,7 @@
 use gcp_wif::emulator::Service;
 use serde_json::json;
 
-use crate::support::{ACCOUNT, CLOUD_PLATFORM, Ran, STORAGE, World, assert_says, run};
+use crate::support::{ACCOUNT, CLOUD_PLATFORM, Ran, STORAGE, World, assert_says, run, wif_path};
 
 fn ready() -> World {
     let mut world = World::new();
@@ -65,15 +65,13 @@ fn docker() {
     );
 }
 
-#[cfg(unix)]
 #[test]
 fn docker_by_its_own_name() {
     let world = ready();
-    std::os::unix::fs::symlink(
-        env!("CARGO_BIN_EXE_wif"),
-        world.path("docker-credential-wif"),
-    )
-    .unwrap();
+    #[cfg(unix)]
+    std::os::unix::fs::symlink(wif_path(), world.path("docker-credential-wif")).unwrap();
+    #[cfg(windows)]
+    std::fs::copy(wif_path(), world.path("docker-credential-wif.exe")).unwrap();
     assert_eq!(
         run(
             world

@@ -1,6 +1,6 @@
 use serde_json::Value;
 
-use crate::support::{ACCOUNT, Ran, World, assert_says, fixture};
+use crate::support::{ACCOUNT, Ran, World, assert_says, fixture, pasted_words, sh_or_cmd};
 
 fn init(world: &World, line: &str) -> Ran {
     init_with_ids(world, line, "pool", "corp-idp")
@@ -16,6 +16,11 @@ fn init_with_ids(world: &World, line: &str, pool: &str, provider: &str) -> Ran {
             .map(String::as_str)
             .collect::<Vec<_>>(),
     )
+}
+
+/// Windows adds a drive, and turns the slashes.
+fn absolute(path: &str) -> String {
+    std::path::absolute(path).unwrap().display().to_string()
 }
 
 fn written(world: &World, path: &str) -> Value {
@@ -76,8 +81,12 @@ fn each_source_is_written_in_its_known_shape() {
             .output(),
             verb,
         );
+        let text = std::fs::read_to_string(world.path(name)).unwrap();
         assert_eq!(
-            std::fs::read_to_string(world.path(name)).unwrap(),
+            text.replace(
+                &absolute("/run/secrets/").replace('\\', r"\\"),
+                "/run/secrets/"
+            ),
             fixture(&format!("credentials/{name}.json"))
                 .replace("/providers/idp", "/providers/corp-idp")
         );
@@ -117,7 +126,8 @@ fn x509_writes_googles_second_file_too() {
             .as_str()
             .unwrap(),
     );
-    assert_eq!(config["cert_configs"]["workload"]["key_path"], "/a/key.pem");
+    let key = absolute("/a/key.pem");
+    assert_eq!(config["cert_configs"]["workload"]["key_path"], key);
 }
 
 #[test]
@@ -132,11 +142,27 @@ fn bad_input_writes_nothing_and_odd_input_stays_text() {
     assert!(!world.path("f").exists());
     let commands = init(&world, "env T --subject '$(reboot) x' --cred-file f").output();
     assert!(
-        shlex::split(&commands)
-            .unwrap()
+        pasted_words(&commands)
             .last()
             .unwrap()
             .ends_with("/subject/$(reboot) x")
+    );
+}
+
+#[cfg(windows)]
+#[test]
+fn the_commands_are_powershells() {
+    let line = "env T --subject a&calc --cred-file f";
+    let commands = init(&World::new(), line).output();
+    assert!(commands.starts_with("$project = gcloud projects describe 123456789012 "));
+    assert_says(
+        &commands,
+        "\ngcloud iam workload-identity-pools create pool --project $project --location=global\n",
+    );
+    let last = commands.lines().last().unwrap();
+    assert!(
+        last.starts_with("gcloud.cmd projects ") && last.ends_with(r#"/subject/a&calc"'"#),
+        "{last}"
     );
 }
 
@@ -166,7 +192,6 @@ fn ids_that_google_refuses_are_refused() {
     init_with_ids(&world, "env T --workforce --cred-file g", &too_long, "aws1").output();
 }
 
-#[cfg(unix)]
 #[test]
 fn every_example_in_the_help_works() {
     let world = World::new();
@@ -175,7 +200,7 @@ fn every_example_in_the_help_works() {
         world.run(&["init", "--help"]).output(),
     ]
     .join("\n");
-    let help = help.replace("\\\n", "");
+    let help = help.replace(sh_or_cmd("\\\n", "`\n"), "");
     let examples: Vec<_> = help
         .lines()
         .filter(|line| line.trim_start().starts_with("wif init "))
@@ -276,7 +301,10 @@ fn the_azure_recipes_fit_what_entra_allows_and_issues() {
         &entra,
         "--allowed-audiences=fb60f99c-7a34-4190-8149-302f77469936",
     );
-    assert_says(&entra, "assertion.sub.extract('/sc/{service_connection}')");
+    assert_says(
+        pasted_words(&entra).join(" "),
+        "assertion.sub.extract('/sc/{service_connection}')",
+    );
     assert_says(&entra, "/subject/organization/connection");
     let older = pipeline("sc://example/app/google");
     assert_says(&older, "api://AzureADTokenExchange");

@@ -6,18 +6,16 @@ mod aws_profiles;
 mod children;
 mod disk_cache;
 mod doctor;
-#[cfg(unix)]
 mod exec_identity;
 mod helpers;
-#[cfg(unix)]
 mod init;
 mod keys;
-#[cfg(unix)]
 mod nested;
-#[cfg(unix)]
 mod processes;
 mod ready;
 mod signed_urls;
 #[path = "../support/mod.rs"]
 mod support;
 mod tokens;
+#[cfg(windows)]
+mod windows;

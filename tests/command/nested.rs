@@ -4,19 +4,20 @@ use gcp_wif::emulator::{Emulator, Grant, Service};
 use serde_json::json;
 
 use crate::support::{
-    ACCOUNT, CLOUD_PLATFORM, OTHER_ACCOUNT, PUBSUB, Ran, STORAGE, World, assert_says, run, with,
+    ACCOUNT, CLOUD_PLATFORM, OTHER_ACCOUNT, PUBSUB, Ran, STORAGE, World, assert_says, run,
+    sh_or_cmd, wif_path, with,
 };
 
 fn ready() -> World {
     let mut world = World::new();
-    world.set("WIF", env!("CARGO_BIN_EXE_wif"));
+    world.set("WIF", wif_path());
     world.cloud.allow("workload", OTHER_ACCOUNT);
     world.adopt(&world.oidc());
     world
 }
 
 fn exec(world: &World, flags: &[&str], script: &str) -> Ran {
-    world.run(&[&["exec"], flags, &["--", "sh", "-c", script]].concat())
+    run(&mut world.exec(flags, script), "")
 }
 
 fn grant(world: &World, flags: &[&str], script: &str) -> Grant {
@@ -40,7 +41,7 @@ fn it_has_the_outer_options_and_the_outer_cache() {
     let grant = grant(
         &world,
         &flags,
-        "$WIF token > /dev/null && $WIF exec -- $WIF token --cache",
+        "$WIF token > first && $WIF exec -- $WIF token --cache",
     );
     assert_eq!(
         (grant.service_account.unwrap(), grant.lifetime.as_secs()),
@@ -53,8 +54,8 @@ fn it_has_the_outer_options_and_the_outer_cache() {
 }
 
 #[test]
-fn the_scripts_folder_and_variables_change_nothing() {
-    let mut world = ready();
+fn the_scripts_folder_changes_nothing() {
+    let world = ready();
     world.write(
         "relative.json",
         world.source(json!({"file": "token"})).to_string(),
@@ -63,12 +64,17 @@ fn the_scripts_folder_and_variables_change_nothing() {
         grant(
             &world,
             &["--cred-file", "relative.json"],
-            "cd / && $WIF token"
+            "cd .. && $WIF token"
         )
         .subject,
         "workload"
     );
+}
 
+#[cfg(unix)]
+#[test]
+fn the_scripts_variables_change_nothing_though_the_file_was_a_pipe() {
+    let mut world = ready();
     for (name, value) in world.cloud.aws_keys("outer") {
         world.set(name, value);
     }
@@ -100,9 +106,10 @@ fn every_verb_gives_what_it_gives_outside() {
         "subject-token --format executable",
     ] {
         let line = format!("$WIF {verb}");
+        let outside = world.script_words("outside", &line);
         assert_eq!(
             exec(&world, &[], &line).output(),
-            run(world.command("sh").args(["-c", &line]), "").output()
+            run(world.command(&outside[0]).args(&outside[1..]), "").output()
         );
     }
     let rule = json!({"availableResource": "//storage.googleapis.com/projects/_/buckets/b", "availablePermissions": ["inRole:r"]});
@@ -116,6 +123,7 @@ fn every_verb_gives_what_it_gives_outside() {
             .unwrap(),
         "buckets/b",
     );
+    #[cfg(unix)]
     exec(
         &world,
         &[],
@@ -206,7 +214,10 @@ fn a_file_of_its_own_takes_nothing_from_the_outer_one() {
     world.adopt(&with(world.oidc(), "quota_project_id", "outer"));
     for script in [
         "$WIF token --cred-file own.json",
-        "GOOGLE_APPLICATION_CREDENTIALS=own.json $WIF token",
+        sh_or_cmd(
+            "GOOGLE_APPLICATION_CREDENTIALS=own.json $WIF token",
+            "set GOOGLE_APPLICATION_CREDENTIALS=own.json\n$WIF token",
+        ),
         "$WIF exec --cred-file own.json -- $WIF token",
     ] {
         let grant = grant(&world, &["--scope", STORAGE], script);
@@ -216,7 +227,10 @@ fn a_file_of_its_own_takes_nothing_from_the_outer_one() {
             "{script}"
         );
     }
-    let show = r#"sh -c 'echo "[$GOOGLE_CLOUD_QUOTA_PROJECT $CLOUDSDK_BILLING_QUOTA_PROJECT]"'"#;
+    let show = world.script(
+        "show",
+        "echo [$GOOGLE_CLOUD_QUOTA_PROJECT $CLOUDSDK_BILLING_QUOTA_PROJECT]",
+    );
     for (file, shown) in [
         ("--cred-file own.json", "[ ]"),
         ("--cred-file billed.json", "[inner inner]"),
@@ -233,10 +247,7 @@ fn a_file_of_its_own_takes_nothing_from_the_outer_one() {
 fn an_executable_source_can_borrow_the_outer_provider() {
     let mut world = ready();
     world.set("GOOGLE_EXTERNAL_ACCOUNT_ALLOW_EXECUTABLES", "1");
-    let command = concat!(
-        env!("CARGO_BIN_EXE_wif"),
-        " subject-token --format executable"
-    );
+    let command = format!("{} subject-token --format executable", wif_path().display());
     world.write(
         "lent.json",
         world

@@ -2,9 +2,10 @@
 
 use std::process::Stdio;
 
+#[cfg(unix)]
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::support::{Running, World, client, next_line, run};
+use crate::support::{Running, World, client, next_line, run, sh_or_cmd};
 
 fn ready() -> World {
     let mut world = World::new();
@@ -24,6 +25,7 @@ fn start(world: &World, arguments: &[&str]) -> Running {
     )
 }
 
+#[cfg(unix)]
 fn exit_code_after(signal: Signal, mut running: Running) -> Option<i32> {
     kill_process(Pid::from_child(&running.0), signal).unwrap();
     running.0.wait().unwrap().code()
@@ -32,14 +34,14 @@ fn exit_code_after(signal: Signal, mut running: Running) -> Option<i32> {
 #[test]
 fn exec_passes_on_streams_and_exit_codes() {
     let world = ready();
-    let ran = run(
-        &mut world.wif(&["exec", "--", "sh", "-c", "cat; echo err >&2; exit 42"]),
-        "in",
-    );
+    let read = sh_or_cmd("read line", "set /p line=");
+    let script = format!("{read}\necho $line\necho err>&2\nexit 42");
+    let ran = run(&mut world.exec(&[], &script), "in\n");
     assert_eq!(
-        (ran.code, ran.stdout.as_str(), ran.stderr.as_str()),
-        (Some(42), "in", "err\n")
+        (ran.code, ran.stdout.trim(), ran.messages()),
+        (Some(42), "in", vec!["err"])
     );
+    #[cfg(unix)]
     assert_eq!(
         world.run(&["exec", "--", "sh", "-c", "kill -9 $$"]).code,
         Some(137)
@@ -49,6 +51,7 @@ fn exec_passes_on_streams_and_exit_codes() {
         .assert_fails(1, "cannot run /absent");
 }
 
+#[cfg(unix)]
 #[test]
 fn exec_passes_on_signals() {
     let world = ready();
@@ -66,6 +69,7 @@ fn exec_passes_on_signals() {
     assert_eq!(exit_code_after(Signal::TERM, running), Some(7));
 }
 
+#[cfg(unix)]
 #[test]
 fn serve_stops_cleanly_and_stays_on_loopback() {
     let world = ready();
@@ -96,6 +100,7 @@ fn the_emulators_files_work_and_replace_nothing() {
     world
         .run(&["emulator", "--dir", "cloud"])
         .assert_fails(1, "exists already");
+    #[cfg(unix)]
     assert_eq!(exit_code_after(Signal::INT, running), Some(0));
 }
 

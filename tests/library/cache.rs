@@ -362,6 +362,10 @@ async fn keyed_entries_are_bounded_and_a_busy_one_survives_a_flood() {
 }
 
 #[tokio::test(start_paused = true)]
+#[cfg_attr(
+    windows,
+    ignore = "each step of paused time is a call to Wine's server"
+)]
 async fn thirty_days_of_faults_outages_and_clock_steps() {
     const DAY: u64 = 86_400;
     // Every third day starts with two hours in which nothing works.

@@ -8,7 +8,7 @@ use gcp_wif::{
 };
 use serde_json::{Value, json};
 
-use crate::support::{ACCOUNT, World, assert_says, with};
+use crate::support::{ACCOUNT, World, assert_says, echo, sh_or_cmd, with};
 
 fn consenting() -> World {
     let mut world = World::new();
@@ -29,8 +29,12 @@ async fn it_gets_quoted_arguments_and_googles_variables_but_only_with_consent() 
     let mut world = World::new();
     world.set("GOOGLE_EXTERNAL_ACCOUNT_OUTPUT_FILE", "inherited");
     let script = format!(
-        "(echo \"$1\"; env | grep ^GOOGLE_EXTERNAL | sort) > ~/seen; echo noise >&2; echo '{}'",
-        success(&world, "program")
+        "{}\necho noise >&2\n{}",
+        sh_or_cmd(
+            r#"(echo "$1"; env | grep ^GOOGLE_EXTERNAL | sort) > ~/seen"#,
+            "echo %~1> \"$USERPROFILE\\seen\"\nset GOOGLE_EXTERNAL>> \"$USERPROFILE\\seen\"",
+        ),
+        echo(success(&world, "program"))
     );
     let file = world.source(
         json!({"executable": {"command": world.script("program", &script) + " 'a $HOME; b'"}}),
@@ -51,7 +55,8 @@ async fn it_gets_quoted_arguments_and_googles_variables_but_only_with_consent() 
     assert_eq!(
         std::fs::read_to_string(world.path("seen"))
             .unwrap()
-            .replace("GOOGLE_EXTERNAL_ACCOUNT_", ""),
+            .replace("GOOGLE_EXTERNAL_ACCOUNT_", "")
+            .replace('\r', ""),
         expected
     );
 }
@@ -59,22 +64,29 @@ async fn it_gets_quoted_arguments_and_googles_variables_but_only_with_consent() 
 #[tokio::test]
 async fn each_way_of_failing_is_told_apart() {
     let world = consenting();
-    let printing =
-        |field, value: Value| format!("echo '{}'", with(success(&world, "s"), field, value));
+    let printing = |field, value: Value| echo(with(success(&world, "s"), field, value));
     let saml = json!({"version": 1, "success": true, "token_type": TokenType::Saml2.urn(), "saml_response": "abc"});
+    world.write("block", vec![b'y'; 1 << 20]);
+    let endless = sh_or_cmd(
+        "exec yes",
+        ":again\ntype \"$USERPROFILE\\block\"\ngoto again",
+    );
     for (script, words) in [
         (
-            r#"echo '{"version": 1, "success": false, "code": "401", "message": "log in"}'; exit 1"#
-                .to_owned(),
+            echo(r#"{"version": 1, "success": false, "code": "401", "message": "log in"}"#)
+                + "\nexit 1",
             "failure 401: log in",
         ),
-        (printing("version", json!(1)) + "; exit 3", "exit status: 3"),
+        (
+            printing("version", json!(1)) + "\nexit 3",
+            sh_or_cmd("exit status: 3", "exit code: 3"),
+        ),
         (printing("version", json!(2)), "`version` must be 1"),
         (printing("expiration_time", json!(5)), "has expired"),
         (printing("id_token", Value::Null), "`id_token` is missing"),
-        (format!("echo '{saml}'"), "gave a token of type saml2"),
+        (echo(saml), "gave a token of type saml2"),
         ("echo hello".to_owned(), "not valid JSON"),
-        ("exec yes".to_owned(), "limit of 8 MiB"),
+        (endless.to_owned(), "limit of 8 MiB"),
     ] {
         assert_says(world.refusal(&running(&world, &script)).await, words);
     }
@@ -91,7 +103,7 @@ async fn each_way_of_failing_is_told_apart() {
 async fn a_slow_program_is_stopped_and_a_lingering_child_is_not_waited_for() {
     let world = consenting();
     let slow = Oidc::new(
-        Executable::new("/bin/sleep 60")
+        Executable::new(&world.script("slow", sh_or_cmd("sleep 60", ":again\ngoto again")))
             .unwrap()
             .timeout(Duration::from_millis(50)),
     );
@@ -108,10 +120,13 @@ async fn a_slow_program_is_stopped_and_a_lingering_child_is_not_waited_for() {
         "within 50 ms",
     );
     // The child lasts until the test's folder is removed.
-    let script = format!(
-        "(while [ -d ~ ]; do sleep 0.1; done) & echo '{}'",
-        success(&world, "parent")
+    let linger = sh_or_cmd(
+        "while [ -d ~ ]; do sleep 0.1; done",
+        ":again\nif exist \"%~f0\" goto again",
     );
+    let linger = world.script("linger", linger);
+    let start = sh_or_cmd(format!("{linger} &"), format!("start /b cmd /c {linger}"));
+    let script = format!("{start}\n{}", echo(success(&world, "parent")));
     assert_eq!(
         world.grant(&running(&world, &script)).await.subject,
         "parent"
@@ -121,7 +136,7 @@ async fn a_slow_program_is_stopped_and_a_lingering_child_is_not_waited_for() {
 #[tokio::test]
 async fn the_output_file_is_used_while_it_is_valid() {
     let world = consenting();
-    let command = world.script("program", &format!("echo '{}'", success(&world, "ran")));
+    let command = world.script("program", &echo(success(&world, "ran")));
     let file = world
         .source(json!({"executable": {"command": command, "output_file": world.path("saved")}}));
     assert_eq!(world.grant(&file).await.subject, "ran");
@@ -150,10 +165,10 @@ async fn the_output_file_is_used_while_it_is_valid() {
 #[tokio::test]
 async fn a_program_is_found_by_name_and_runs_again_over_a_torn_output_file() {
     let world = consenting();
-    let script = world.write("program", format!("echo '{}'", success(&world, "ran")));
+    let script = world.script("program", &echo(success(&world, "ran")));
+    let command = sh_or_cmd(script.replace("/bin/sh", "sh"), format!("cmd /c {script}"));
     let saved = world.write("saved", r#"{"version": 1, "success": tr"#);
-    let file = world
-        .source(json!({"executable": {"command": format!("sh {script}"), "output_file": saved}}));
+    let file = world.source(json!({"executable": {"command": command, "output_file": saved}}));
     assert_eq!(world.grant(&file).await.subject, "ran");
 }
 

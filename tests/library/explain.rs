@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::{
     fake::{Answer, Fake},
-    support::{ACCOUNT, OTHER_ACCOUNT, World, assert_says, fixture, reply, with},
+    support::{ACCOUNT, OTHER_ACCOUNT, World, assert_says, fixture, pasted_words, reply, with},
 };
 
 #[tokio::test(start_paused = true)]
@@ -151,7 +151,7 @@ async fn a_denial_gives_the_narrowest_binding_safely_quoted() {
             &format!("--role=roles/iam.{role}"),
             member,
         ];
-        assert_eq!(shlex::split(&error.fix()[1]).unwrap(), words);
+        assert_eq!(pasted_words(&error.fix()[1]), words);
         assert_says(&error.fix()[2], "google.subject=assertion.sub");
     }
 

@@ -13,9 +13,11 @@ use gcp_wif::{SubjectRequest, SubjectToken, TokenRequest, providers::Oidc};
 use serde_json::json;
 use tokio::time::sleep;
 
+#[cfg(target_os = "linux")]
+use crate::support::assert_says;
 use crate::{
     fake::{Answer, Fake, seconds},
-    support::{World, assert_says},
+    support::World,
 };
 
 const BRIEF: Duration = Duration::from_millis(200);

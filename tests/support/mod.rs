@@ -3,6 +3,7 @@
 
 #[cfg(target_os = "linux")]
 mod namespace;
+mod shell;
 
 use std::{
     ffi::OsString,
@@ -18,6 +19,8 @@ use gcp_wif::{
     emulator::{Emulator, EmulatorBuilder, Fault, Grant},
 };
 use serde_json::{Value, json};
+#[allow(unused_imports)]
+pub(crate) use shell::{echo, pasted_words, sh_or_cmd};
 use tempfile::TempDir;
 
 pub(crate) const ACCOUNT: &str = Emulator::SERVICE_ACCOUNT;
@@ -25,6 +28,8 @@ pub(crate) const OTHER_ACCOUNT: &str = "other@other-project.iam.gserviceaccount.
 pub(crate) const CLOUD_PLATFORM: &str = "https://www.googleapis.com/auth/cloud-platform";
 pub(crate) const STORAGE: &str = "https://www.googleapis.com/auth/devstorage.read_only";
 pub(crate) const PUBSUB: &str = "https://www.googleapis.com/auth/pubsub";
+/// What `serve` and `exec` say first where they cannot tell users apart.
+pub(crate) const OPEN_TO_ALL: &str = "every user of this machine can get tokens";
 
 /// A cloud, a home folder, and the only variables that the code under test sees.
 pub(crate) struct World {
@@ -45,11 +50,20 @@ impl World {
         }
         let (cloud, home) = (settings.start().unwrap(), tempfile::tempdir().unwrap());
         let mut environment = cloud.environment().with("GCE_METADATA_HOST", "127.0.0.1:1");
-        for name in ["HOME", "USERPROFILE", "APPDATA", "LOCALAPPDATA"] {
-            environment = environment.with(name, home.path());
+        let folders = sh_or_cmd(
+            &[("HOME", "")][..],
+            &[
+                ("USERPROFILE", ""),
+                ("APPDATA", ".config"),
+                ("LOCALAPPDATA", ".cache"),
+            ],
+        );
+        for (name, below) in folders {
+            let folder: PathBuf = home.path().join(below).components().collect();
+            environment = environment.with(name, folder);
         }
         // Programs need these to start at all.
-        for (name, value) in ["PATH", "SYSTEMROOT"]
+        for (name, value) in ["PATH", "PATHEXT", "SYSTEMROOT", "COMSPEC"]
             .into_iter()
             .filter_map(|name| Some((name, std::env::var_os(name)?)))
         {
@@ -71,7 +85,9 @@ impl World {
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
-        self.home.path().join(name)
+        self.home
+            .path()
+            .join(name.replace('/', std::path::MAIN_SEPARATOR_STR))
     }
 
     pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) -> String {
@@ -79,11 +95,6 @@ impl World {
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(&path, content).unwrap();
         path.to_str().unwrap().to_owned()
-    }
-
-    /// A command line that runs a shell script. Going through `sh` avoids "text file busy".
-    pub(crate) fn script(&self, name: &str, body: &str) -> String {
-        format!("/bin/sh {}", self.write(name, body))
     }
 
     pub(crate) fn source(&self, source: Value) -> Value {
@@ -149,7 +160,7 @@ impl World {
     }
 
     pub(crate) fn wif(&self, arguments: &[&str]) -> Command {
-        let mut command = self.command(env!("CARGO_BIN_EXE_wif"));
+        let mut command = self.command(wif_path());
         command.args(arguments);
         command
     }
@@ -195,6 +206,15 @@ impl Ran {
         self.stdout.trim().to_owned()
     }
 
+    /// Standard error, less what is said each time on some systems.
+    pub(crate) fn messages(&self) -> Vec<&str> {
+        let is_routine = |line: &str| !cfg!(target_os = "linux") && line.contains(OPEN_TO_ALL);
+        self.stderr
+            .lines()
+            .filter(|line| !is_routine(line))
+            .collect()
+    }
+
     #[track_caller]
     pub(crate) fn json(&self) -> Value {
         serde_json::from_str(&self.output()).unwrap()
@@ -209,6 +229,11 @@ impl Ran {
         );
         assert_says(&self.stderr, words);
     }
+}
+
+/// In the system's own spelling, even if the tests were built on another.
+pub(crate) fn wif_path() -> PathBuf {
+    std::path::absolute(env!("CARGO_BIN_EXE_wif")).unwrap()
 }
 
 pub(crate) fn run(command: &mut Command, input: impl AsRef<[u8]>) -> Ran {

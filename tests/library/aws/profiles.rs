@@ -3,7 +3,7 @@
 use gcp_wif::emulator::{Emulator, Service};
 use serde_json::json;
 
-use crate::support::{World, assert_says};
+use crate::support::{World, assert_says, sh_or_cmd};
 
 const ROLE: &str = "role_arn = arn:aws:iam::111122223333:role/assumed";
 
@@ -143,7 +143,10 @@ async fn a_missing_profile_lists_the_others_and_spots_a_wrong_header() {
     for (name, fix) in [
         (
             "it's",
-            r#"set AWS_PROFILE to one of those, or create it: aws configure --profile "it's""#,
+            sh_or_cmd(
+                r#"set AWS_PROFILE to one of those, or create it: aws configure --profile "it's""#,
+                "set AWS_PROFILE to one of those, or create it: aws configure --profile 'it''s'",
+            ),
         ),
         (
             "bare",
