@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{ACCOUNT, Ran, World, assert_says, fixture};
+use crate::support::{ACCOUNT, Ran, World, assert_says, fixture, sh_or_cmd};
 
 const ISSUER: &str = "https://hosts.example";
 const SELF_ISSUED: &str = "self-issued --issuer https://hosts.example --subject host-7";
@@ -134,7 +134,7 @@ fn init_uploads_the_key_and_holds_it_to_its_subject() {
     .output();
     assert!(commands.starts_with("wif jwks --cred-file "), "{commands}");
     for words in [
-        "> jwks.json",
+        sh_or_cmd("> jwks.json", "| Set-Content jwks.json"),
         "--jwk-json-path=jwks.json",
         "--attribute-condition=",
         "assertion.sub==",

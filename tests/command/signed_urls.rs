@@ -93,5 +93,5 @@ fn under_exec_the_outer_identity_signs() {
     world.adopt(&world.cloud.key_file().unwrap());
     let ran = nested(&world, &["--expires", "86400"]);
     assert_says(ran.output(), "&X-Goog-Signature=");
-    assert_eq!(ran.stderr, "");
+    assert_eq!(ran.messages(), [""; 0]);
 }

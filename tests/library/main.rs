@@ -8,7 +8,6 @@ mod cache;
 mod disk_cache;
 mod early;
 mod emulator;
-#[cfg(unix)]
 mod executable;
 mod explain;
 mod fake;

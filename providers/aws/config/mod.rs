@@ -12,7 +12,7 @@ use std::{
 pub(super) use ini::{Ini, Section};
 
 use super::paths::{PROFILE_VARIABLES, Paths, named_profile};
-use crate::{Environment, Error, Secret, SubjectRequest, providers::Result};
+use crate::{Environment, Error, Secret, SubjectRequest, providers::Result, shell_command};
 
 const DEFAULT: &str = "default";
 /// An empty file younger than this is taken to be in the middle of a rewrite.
@@ -214,7 +214,7 @@ fn split_header(header: &str) -> Option<[String; 3]> {
 }
 
 fn quoted(name: &str) -> String {
-    shlex::try_quote(name).map_or_else(|_| "NAME".to_owned(), String::from)
+    shell_command(&[name])
 }
 
 fn warn_of_two_names(environment: &Environment) {

@@ -1,6 +1,6 @@
 //! The commands that set up the Google side.
 
-use gcp_wif::ProviderName;
+use gcp_wif::{ProviderName, shell_command};
 
 use super::{
     target::Target,
@@ -10,8 +10,20 @@ use crate::cli::{Result, terminal::quoted};
 
 const SERVICES: &str = "iam.googleapis.com sts.googleapis.com iamcredentials.googleapis.com cloudresourcemanager.googleapis.com";
 /// The shell stops on an empty one, where gcloud would turn to its default project.
-const PROJECT: &str = r#""${project:?}""#;
+/// PowerShell leaves the word out, and gcloud stops.
+const PROJECT: &str = if cfg!(windows) {
+    "$project"
+} else {
+    r#""${project:?}""#
+};
+const IN_PROJECT: &str = if cfg!(windows) {
+    "--project $project"
+} else {
+    r#"--project="${project:?}""#
+};
 const JWKS_FILE: &str = "jwks.json";
+/// Windows PowerShell's `>` writes UTF-16.
+const INTO_FILE: &str = if cfg!(windows) { "| Set-Content" } else { ">" };
 
 type Flags = Vec<(&'static str, String)>;
 
@@ -23,17 +35,16 @@ pub(super) fn commands(
     trust: &Trust,
 ) -> Result<String> {
     let mut commands = vec![
-        // gcloud's --project takes no number.
-        format!(
-            "project=$(gcloud projects describe {} --format='value(projectId)')",
-            target.project_number
-        ),
-        format!("gcloud services enable {SERVICES} --project={PROJECT}"),
+        look_up_project(target),
+        format!("gcloud services enable {SERVICES} {IN_PROJECT}"),
     ];
     if let Protocol::SelfIssued { file, .. } = &trust.protocol {
         commands.insert(
             0,
-            format!("wif jwks --cred-file {} > {JWKS_FILE}", quoted(file)),
+            format!(
+                "wif jwks --cred-file {} {INTO_FILE} {JWKS_FILE}",
+                quoted(file)
+            ),
         );
     }
     let member = member(provider, &trust.member);
@@ -63,6 +74,16 @@ pub(super) fn commands(
     Ok(commands.join("\n\n"))
 }
 
+/// gcloud's --project takes no number.
+fn look_up_project(target: &Target) -> String {
+    let number = &target.project_number;
+    let describe = format!("gcloud projects describe {number} --format='value(projectId)'");
+    if cfg!(windows) {
+        return format!("$project = {describe}");
+    }
+    format!("project=$({describe})")
+}
+
 fn workload_pool(target: &Target, trust: &Trust) -> [String; 2] {
     let (verb, own) = match &trust.protocol {
         Protocol::Aws { account_id } => ("create-aws", vec![("account-id", account_id.clone())]),
@@ -88,11 +109,11 @@ fn workload_pool(target: &Target, trust: &Trust) -> [String; 2] {
     let Target { pool, provider, .. } = target;
     [
         command(
-            &format!("iam workload-identity-pools create {pool} --project={PROJECT}"),
+            &format!("iam workload-identity-pools create {pool} {IN_PROJECT}"),
             &[location()],
         ),
         command(
-            &format!("iam workload-identity-pools providers {verb} {provider} --project={PROJECT}"),
+            &format!("iam workload-identity-pools providers {verb} {provider} {IN_PROJECT}"),
             &[
                 vec![location(), ("workload-identity-pool", pool.clone())],
                 own,
@@ -203,9 +224,23 @@ fn list_of_one(item: &str) -> String {
 }
 
 fn command(words: &str, flags: &[(&str, String)]) -> String {
+    if cfg!(windows) {
+        return on_one_line(words, flags);
+    }
     flags
         .iter()
         .fold(format!("gcloud {words}"), |line, (name, value)| {
             format!("{line} \\\n  --{name}={}", quoted(value))
         })
+}
+
+/// For PowerShell, where the flags decide how the program is named.
+fn on_one_line(words: &str, flags: &[(&str, String)]) -> String {
+    let flags: Vec<_> = flags
+        .iter()
+        .map(|(name, value)| format!("--{name}={value}"))
+        .collect();
+    let mut line = vec!["gcloud"];
+    line.extend(flags.iter().map(String::as_str));
+    shell_command(&line).replacen(' ', &format!(" {words} "), 1)
 }

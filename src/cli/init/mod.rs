@@ -24,12 +24,21 @@ use crate::cli::{
     terminal::{note, print, quoted},
 };
 
+#[cfg(not(windows))]
 pub(crate) const EXAMPLES: &str = "Examples:
   wif init aws --project-number 123456789012 --pool jobs --provider aws-prod \\
       --service-account job@example-project.iam.gserviceaccount.com --profile prod
   wif init file /run/secrets/token --issuer https://idp.example --sts-location europe-west1 \\
       --project-number 123456789012 --pool jobs --provider on-prem --cred-file federation.json
   wif init executable /usr/local/bin/corp-login --workforce \\
+      --project-number 123456789012 --pool example-staff --provider corp-idp --profile staff";
+#[cfg(windows)]
+pub(crate) const EXAMPLES: &str = r"Examples:
+  wif init aws --project-number 123456789012 --pool jobs --provider aws-prod `
+      --service-account job@example-project.iam.gserviceaccount.com --profile prod
+  wif init file C:\secrets\token --issuer https://idp.example --sts-location europe-west1 `
+      --project-number 123456789012 --pool jobs --provider on-prem --cred-file federation.json
+  wif init executable C:\tools\corp-login.exe --workforce `
       --project-number 123456789012 --pool example-staff --provider corp-idp --profile staff";
 
 #[derive(Subcommand)]
