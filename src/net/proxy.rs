@@ -190,9 +190,14 @@ mod tests {
             ("NO_PROXY", ".corp.example, 10.0.0.0/8"),
         ]));
         let choice = |url: &str| proxies.choose(&url.parse().unwrap()).map(Proxy::describe);
+        let variable = if cfg!(windows) {
+            "HTTPS_PROXY"
+        } else {
+            "https_proxy"
+        };
         assert_eq!(
             choice("https://idp.example/").unwrap(),
-            "http://proxy.example:3128 (from https_proxy)"
+            format!("http://proxy.example:3128 (from {variable})")
         );
         for direct in [
             "https://idp.corp.example/",

@@ -147,13 +147,16 @@ fn with_system_roots(mut trusted: Roots, folders: Option<&Path>) -> Result<Verif
         .iter()
         .map(Path::new)
         .find(|path| cfg!(target_os = "linux") && path.is_file());
+    let mut private = None;
     let standard: Arc<dyn ServerCertVerifier> = if bundle.is_some() {
         trusted.extend(rustls_native_certs::load_certs_from_paths(bundle, None).certs);
-        let mut store = RootCertStore::empty();
-        store.add_parsable_certificates(trusted.iter().map(|root| root.as_ref().into()));
-        WebPkiServerVerifier::builder_with_provider(store.into(), CRYPTO.clone())
-            .build()
-            .map_err(no_roots)?
+        verifier_for(&trusted)?
+    } else if cfg!(windows) {
+        // The user's roots are judged as on Linux, and not by a chain engine of their own.
+        private = (!trusted.is_empty())
+            .then(|| verifier_for(&trusted))
+            .transpose()?;
+        Arc::new(rustls_platform_verifier::Verifier::new(CRYPTO.clone()).map_err(no_roots)?)
     } else {
         let platform = rustls_platform_verifier::Verifier::new_with_extra_roots(
             trusted.clone(),
@@ -161,7 +164,18 @@ fn with_system_roots(mut trusted: Roots, folders: Option<&Path>) -> Result<Verif
         );
         Arc::new(platform.map_err(no_roots)?)
     };
-    Ok(Verifier { standard, trusted })
+    Ok(Verifier {
+        private,
+        standard,
+        trusted,
+    })
+}
+
+fn verifier_for(roots: &Roots) -> Result<Arc<dyn ServerCertVerifier>> {
+    let mut store = RootCertStore::empty();
+    store.add_parsable_certificates(roots.iter().map(|root| root.as_ref().into()));
+    let verifier = WebPkiServerVerifier::builder_with_provider(store.into(), CRYPTO.clone());
+    Ok(verifier.build().map_err(no_roots)?)
 }
 
 fn no_roots(cause: impl fmt::Display) -> Error {

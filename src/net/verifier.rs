@@ -17,6 +17,8 @@ use webpki::{EndEntityCert, KeyUsage};
 /// a CA. `openssl req -x509` marks every certificate so, and OpenSSL and Go accept them.
 #[derive(Debug)]
 pub(super) struct Verifier {
+    /// For the user's roots, where `standard` knows only the system's.
+    pub(super) private: Option<Arc<dyn ServerCertVerifier>>,
     pub(super) standard: Arc<dyn ServerCertVerifier>,
     pub(super) trusted: Vec<CertificateDer<'static>>,
 }
@@ -30,9 +32,15 @@ impl ServerCertVerifier for Verifier {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let verdict = self
-            .standard
-            .verify_server_cert(leaf, intermediates, name, ocsp, now);
+        let ask = |verifier: &Arc<dyn ServerCertVerifier>| {
+            verifier.verify_server_cert(leaf, intermediates, name, ocsp, now)
+        };
+        let verdict = match self.private.as_ref().map(ask) {
+            None | Some(Err(Error::InvalidCertificate(CertificateError::UnknownIssuer))) => {
+                ask(&self.standard).map_err(as_on_linux)
+            }
+            Some(verdict) => verdict.or_else(|cause| ask(&self.standard).map_err(|_| cause)),
+        };
         if verdict.is_ok() || !is_ca_within_its_dates(leaf, now) {
             return verdict;
         }
@@ -65,6 +73,16 @@ impl ServerCertVerifier for Verifier {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.standard.supported_verify_schemes()
+    }
+}
+
+/// Windows' code for a chain that leads to no root reaches us as just "other".
+fn as_on_linux(cause: Error) -> Error {
+    match cause {
+        Error::InvalidCertificate(CertificateError::Other(_)) if cfg!(windows) => {
+            CertificateError::UnknownIssuer.into()
+        }
+        cause => cause,
     }
 }
 
