@@ -1,6 +1,9 @@
 //! Makes text from servers, tokens and programs fit to show.
 
-use std::collections::HashSet;
+use std::{collections::HashMap, iter, ops::Range};
+
+use percent_encoding::percent_decode_str;
+use url::form_urlencoded::byte_serialize;
 
 use crate::secret::Secret;
 
@@ -32,36 +35,25 @@ pub(crate) fn printable(text: &str) -> String {
     out
 }
 
-/// Removes whole and partial echoes of `secrets`, and anything else that looks like a token.
-pub(crate) fn scrub(text: &str, secrets: &[Secret]) -> String {
-    let text = prefix(text, SEARCHED_BYTES);
-    let mut hidden = vec![false; text.len()];
-    let mut hide = |start: usize, len: usize| {
-        hidden
-            .iter_mut()
-            .skip(start)
-            .take(len)
-            .for_each(|byte| *byte = true)
-    };
+/// A server's words on one line, fit to show.
+pub(crate) fn quotable(text: &str, secrets: &[Secret]) -> String {
+    // One byte more tells `scrub` that the text goes on.
+    let line: Vec<u8> = single_spaced(text).take(SEARCHED_BYTES + 1).collect();
+    printable(&scrub(&String::from_utf8_lossy(&line), secrets))
+}
 
-    let runs: HashSet<&[u8]> = text.as_bytes().windows(ECHO_BYTES).collect();
-    let mut echoed = HashSet::new();
-    for secret in secrets.iter().map(Secret::expose) {
-        if (1..ECHO_BYTES).contains(&secret.len()) {
-            text.match_indices(secret)
-                .for_each(|(start, _)| hide(start, secret.len()));
-        }
-        echoed.extend(
-            secret
-                .as_bytes()
-                .windows(ECHO_BYTES)
-                .filter(|run| runs.contains(run)),
-        );
+/// Removes whole and partial echoes of `secrets`, and anything else that looks like a token.
+pub(crate) fn scrub(whole: &str, secrets: &[Secret]) -> String {
+    let text = prefix(whole, SEARCHED_BYTES);
+    let mut hidden = vec![false; text.len()];
+    let mut hide = |part: Range<usize>| hidden.get_mut(part).unwrap_or_default().fill(true);
+
+    if !secrets.is_empty() {
+        echoes(text, secrets).for_each(&mut hide);
     }
-    for (start, run) in text.as_bytes().windows(ECHO_BYTES).enumerate() {
-        if echoed.contains(run) {
-            hide(start, ECHO_BYTES);
-        }
+    if text.len() < whole.len() {
+        // What is left of a secret at the cut may be too short to be recognized.
+        hide(text.len().saturating_sub(RANDOM_WORD_BYTES)..text.len());
     }
 
     let mut start = 0;
@@ -74,7 +66,7 @@ pub(crate) fn scrub(text: &str, secrets: &[Secret]) -> String {
             .get(..start)
             .is_some_and(|before| before.ends_with(PERIMETER_LABEL));
         if looks_random(word) && !is_labelled {
-            hide(start, word.len());
+            hide(start..start + word.len());
         }
         start += word.len() + 1;
     }
@@ -90,6 +82,78 @@ pub(crate) fn scrub(text: &str, secrets: &[Secret]) -> String {
         marked = is_hidden;
     }
     out
+}
+
+/// A server may echo a secret as it arrived, as it decoded it, or trimmed.
+fn echoes(text: &str, secrets: &[Secret]) -> impl Iterator<Item = Range<usize>> {
+    let mut search = Search::new(text.as_bytes());
+    for secret in secrets.iter().map(Secret::expose) {
+        search.look_for(single_spaced(secret));
+        search.look_for(byte_serialize(secret.as_bytes()).flat_map(str::bytes));
+        if secret.contains('%') {
+            let decoded = Secret::from(percent_decode_str(secret).decode_utf8_lossy().into_owned());
+            search.look_for(single_spaced(decoded.expose()));
+        }
+    }
+    search.found.into_iter()
+}
+
+/// Takes each secret a byte at a time, since one may be megabytes long and triple in a form.
+struct Search<'a> {
+    text: &'a [u8],
+    /// Spares most runs of a secret their look-up.
+    alphabet: [bool; 256],
+    /// Where each run of the text starts, until it is found in a secret.
+    runs: HashMap<u128, Vec<usize>>,
+    found: Vec<Range<usize>>,
+}
+
+impl<'a> Search<'a> {
+    fn new(text: &'a [u8]) -> Self {
+        let mut runs = HashMap::<_, Vec<_>>::new();
+        for (start, run) in text.array_windows::<ECHO_BYTES>().enumerate() {
+            let starts = runs.entry(u128::from_be_bytes(*run)).or_default();
+            starts.push(start);
+        }
+        Self {
+            text,
+            alphabet: std::array::from_fn(|byte| text.contains(&(byte as u8))),
+            runs,
+            found: Vec::new(),
+        }
+    }
+
+    fn look_for(&mut self, secret: impl Iterator<Item = u8>) {
+        let (mut run, mut length, mut familiar) = (0_u128, 0, 0);
+        secret.for_each(|byte| {
+            run = run << 8 | u128::from(byte);
+            length += 1;
+            let is_in_text = self.alphabet.get(usize::from(byte)) == Some(&true);
+            familiar = if is_in_text { familiar + 1 } else { 0 };
+            if familiar >= ECHO_BYTES {
+                let starts = self.runs.remove(&run).into_iter().flatten();
+                self.found
+                    .extend(starts.map(|start| start..start + ECHO_BYTES));
+            }
+        });
+        if (1..ECHO_BYTES).contains(&length) {
+            self.look_for_short(run.to_be_bytes().split_at(ECHO_BYTES - length).1);
+        }
+    }
+
+    fn look_for_short(&mut self, secret: &[u8]) {
+        let runs = self.text.windows(secret.len()).enumerate();
+        let echoes = runs.filter(|(_, run)| *run == secret);
+        self.found
+            .extend(echoes.map(|(start, _)| start..start + secret.len()));
+    }
+}
+
+fn single_spaced(text: &str) -> impl Iterator<Item = u8> {
+    let words = text.split_whitespace();
+    words
+        .flat_map(|word| iter::once(b' ').chain(word.bytes()))
+        .skip(1)
 }
 
 fn looks_random(word: &[u8]) -> bool {
@@ -122,6 +186,35 @@ mod tests {
             scrub("bad hunter2 and (correct horse batt...)", &secrets),
             "bad [redacted] and ([redacted]...)"
         );
+    }
+
+    #[test]
+    fn hides_a_secret_whose_white_space_has_changed() {
+        for (secret, echo) in [
+            (" hunter2 ", "hunter2"),
+            ("open sesame", "open\r\n sesame"),
+            ("open\t sesame", "open\t sesame"),
+            ("open sesame", "open+sesame"),
+            ("open%20sesame", "open sesame"),
+        ] {
+            assert_eq!(quotable(echo, &[secret.into()]), MARK, "{secret:?}");
+        }
+    }
+
+    #[test]
+    fn hides_a_secret_that_straddles_the_end_of_the_search() {
+        let token = "aB3".repeat(SEARCHED_BYTES / 3 - 2);
+        for filler in [token, " ".repeat(SEARCHED_BYTES - 7)] {
+            let shown = quotable(&format!("{filler} opensesame"), &["opensesame".into()]);
+            assert!(!shown.contains("open"), "{shown}");
+        }
+    }
+
+    #[test]
+    fn takes_little_memory_for_a_long_secret_or_text() {
+        let (text, secret) = ("a ".repeat(1 << 19), "&".repeat(1 << 20).into());
+        let used = allocation_counter::measure(|| drop(quotable(&text, &[secret])));
+        assert!(used.bytes_max < 512 << 10, "{used:?}");
     }
 
     #[test]

@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc};
 
 use super::{
     json_syntax::{Fields, Raw, check},
-    text::decode,
+    text::{decode, lossy},
 };
 use crate::{
     error::{Error, Result},
@@ -32,25 +32,28 @@ const LONGEST_LIST: usize = 10_000;
 impl JsonObject {
     /// Parses `text`, which must hold one object.
     pub fn parse(text: &str) -> Result<Self> {
-        Self::of(&text.trim_end().into(), false)
+        Self::of(&text.trim_end().into())
     }
 
     /// Parses bytes in any encoding that [`Secret::decode`] takes. In a legacy code page, the
     /// fields that are plain ASCII can be read.
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         match decode(bytes) {
-            Ok(text) => Self::of(&text, false),
-            Err(undecodable) => Self::of(&String::from_utf8_lossy(bytes).into_owned().into(), true)
-                .map_err(|_| undecodable),
+            Ok(text) => Self::of(&text),
+            Err(undecodable) => Ok(Self {
+                is_lossy: true,
+                ..Self::of(&lossy(bytes)).map_err(|_| undecodable)?
+            }),
         }
     }
 
-    fn of(text: &Secret, is_lossy: bool) -> Result<Self> {
+    /// As [`parse`](Self::parse), without a copy of the text.
+    pub(crate) fn of(text: &Secret) -> Result<Self> {
         let fields = Fields::index(text, check(text.expose())?)?.into();
         Ok(Self {
             prefix: String::new(),
             fields,
-            is_lossy,
+            is_lossy: false,
         })
     }
 

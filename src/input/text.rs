@@ -21,38 +21,59 @@ impl Secret {
 
 pub(crate) fn decode(bytes: &[u8]) -> Result<Secret> {
     // Every format we read starts with ASCII, so the zero bytes tell the encoding if no mark does.
-    let text = match bytes {
+    let wide = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [1..=255, 0, 0, 0, ..] => utf32(bytes, u32::from_le_bytes)?,
         [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=255, ..] => utf32(bytes, u32::from_be_bytes)?,
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => utf8(bytes)?,
+        _ => return utf8(bytes).map(without_marks),
     };
-    // Ctrl-Z is the end mark that `copy` appends on Windows.
-    Ok(text
-        .trim_start_matches('\u{feff}')
-        .trim_end_matches(['\0', '\x1a'])
-        .into())
+    Ok(without_marks(&wide))
 }
 
-fn utf8(bytes: &[u8]) -> Result<Zeroizing<String>> {
-    str::from_utf8(bytes)
-        .map(|text| Zeroizing::new(text.to_owned()))
-        .map_err(|cause| {
-            let line = 1 + bytes
-                .iter()
-                .take(cause.valid_up_to())
-                .filter(|&&byte| byte == b'\n')
-                .count();
-            Error::new(format_args!("line {line} is not UTF-8 text")).with_fix("save it as UTF-8")
+/// With the replacement character for what is not UTF-8. As that can triple the size, the text is
+/// cut at the limit.
+pub(crate) fn lossy(bytes: &[u8]) -> Secret {
+    let pieces = || {
+        bytes.utf8_chunks().flat_map(|chunk| {
+            let is_whole = chunk.invalid().is_empty();
+            [chunk.valid(), if is_whole { "" } else { "\u{fffd}" }]
         })
+    };
+    let size = pieces().map(str::len).sum::<usize>().min(SIZE_LIMIT);
+    let mut text = String::with_capacity(size);
+    for piece in pieces() {
+        let (fitting, rest) = piece.split_at(piece.floor_char_boundary(size - text.len()));
+        text.push_str(fitting);
+        if !rest.is_empty() {
+            break;
+        }
+    }
+    text.into()
+}
+
+fn without_marks(text: &str) -> Secret {
+    // Ctrl-Z is the end mark that `copy` appends on Windows.
+    text.trim_start_matches('\u{feff}')
+        .trim_end_matches(['\0', '\x1a'])
+        .into()
+}
+
+fn utf8(bytes: &[u8]) -> Result<&str> {
+    str::from_utf8(bytes).map_err(|cause| {
+        let line = 1 + bytes
+            .iter()
+            .take(cause.valid_up_to())
+            .filter(|&&byte| byte == b'\n')
+            .count();
+        Error::new(format_args!("line {line} is not UTF-8 text")).with_fix("save it as UTF-8")
+    })
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Zeroizing<String>> {
     let (units, rest) = bytes.as_chunks();
     collect(
         "UTF-16",
-        bytes,
         rest,
         char::decode_utf16(units.iter().copied().map(unit)).map(Result::ok),
     )
@@ -62,7 +83,6 @@ fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<Zeroizing<String>> {
     let (units, rest) = bytes.as_chunks();
     collect(
         "UTF-32",
-        bytes,
         rest,
         units.iter().copied().map(unit).map(char::from_u32),
     )
@@ -70,9 +90,8 @@ fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<Zeroizing<String>> {
 
 fn collect(
     encoding: &str,
-    bytes: &[u8],
     rest: &[u8],
-    chars: impl Iterator<Item = Option<char>>,
+    chars: impl Iterator<Item = Option<char>> + Clone,
 ) -> Result<Zeroizing<String>> {
     let damaged = || {
         Error::new(format_args!(
@@ -80,11 +99,16 @@ fn collect(
         ))
         .with_fix("save it as UTF-8")
     };
-    let mut text = Zeroizing::new(String::with_capacity(bytes.len() * 3 / 2));
-    for c in chars {
-        text.push(c.ok_or_else(damaged)?);
+    let size: Option<usize> = chars.clone().map(|c| c.map(char::len_utf8)).sum();
+    let size = size.filter(|_| rest.is_empty()).ok_or_else(damaged)?;
+    // UTF-16 can grow by half, and all that follows counts on the limit.
+    if size > SIZE_LIMIT {
+        return Err(too_large().context("as UTF-8"));
     }
-    rest.is_empty().then_some(text).ok_or_else(damaged)
+    // Sized up front, since growing would leave copies behind that nobody zeroes.
+    let mut text = Zeroizing::new(String::with_capacity(size));
+    text.extend(chars.flatten());
+    Ok(text)
 }
 
 #[cfg(test)]
@@ -100,6 +124,18 @@ mod tests {
             decode(b"{\n\"caf\xe9\"").unwrap_err().message(),
             "line 2 is not UTF-8 text"
         );
+    }
+
+    #[test]
+    fn no_text_outgrows_the_limit() {
+        let wide = [&[0xff, 0xfe][..], &[0x4e; SIZE_LIMIT / 4 * 3]].concat();
+        assert_eq!(
+            decode(&wide).unwrap_err().message(),
+            "as UTF-8: it is larger than the limit of 8 MiB"
+        );
+        let legacy = [&[b'a'; SIZE_LIMIT - 4][..], b"\xe9\xe9aa"].concat();
+        let text = lossy(&legacy);
+        assert_eq!(text.expose().trim_start_matches('a'), "\u{fffd}");
     }
 
     proptest! {
@@ -119,6 +155,12 @@ mod tests {
                 let decoded = decode(&bytes).unwrap();
                 prop_assert_eq!(decoded.expose(), &text);
             }
+        }
+
+        #[test]
+        fn lossy_text_is_the_standard_librarys(bytes: Vec<u8>) {
+            let text = lossy(&bytes);
+            prop_assert_eq!(text.expose(), String::from_utf8_lossy(&bytes));
         }
 
         #[test]

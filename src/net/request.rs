@@ -141,10 +141,14 @@ impl HttpRequest {
             .iter()
             .copied()
             .chain(secrets.iter().map(|(name, value)| (*name, value.expose())));
-        // Room for the worst case, since growing would leave copies behind that nobody zeroes.
+        // Sized up front, since growing would leave copies behind that nobody zeroes.
+        let size = |text: &str| {
+            let pieces = form_urlencoded::byte_serialize(text.as_bytes());
+            pieces.map(str::len).sum::<usize>()
+        };
         let room = pairs
             .clone()
-            .map(|(name, value)| 3 * (name.len() + value.len()) + 2)
+            .map(|(name, value)| size(name) + size(value) + "=&".len())
             .sum();
         let body = form_urlencoded::Serializer::new(String::with_capacity(room))
             .extend_pairs(pairs)

@@ -7,14 +7,14 @@ use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 use url::Url;
 
-use super::{
-    address::{form_encoded, shown},
-    tls::ServerCertificate,
-};
+use super::{address::shown, tls::ServerCertificate};
 use crate::{
     error::{Error, Persistence, Refusal, Result},
-    input::{json::JsonObject, text::decode},
-    redact::{printable, scrub},
+    input::{
+        json::JsonObject,
+        text::{decode, lossy},
+    },
+    redact::quotable,
     secret::Secret,
     time::{Moment, parse_http_date, remaining},
 };
@@ -62,8 +62,8 @@ impl HttpResponse {
         if self.status().is_success() {
             return Ok(self);
         }
-        let text = Secret::from(String::from_utf8_lossy(self.body()).into_owned());
-        let (code, reason) = match JsonObject::parse(text.expose()) {
+        let text = lossy(self.body());
+        let (code, reason) = match JsonObject::of(&text) {
             Ok(body) => stated_reason(&body),
             // A page of markup from a gateway says nothing that the status does not.
             Err(_) => (
@@ -89,15 +89,8 @@ impl HttpResponse {
     /// An error for a refusal that the provider has read from the body itself. The request's
     /// secrets are cut from `code` and `reason`.
     pub fn refusal(&self, code: Option<&str>, reason: Option<&str>) -> Error {
-        let secrets = self.spellings_of_secrets();
-        let clean = |text: &str| {
-            printable(
-                &scrub(text, &secrets)
-                    .split_whitespace()
-                    .collect::<Vec<_>>()
-                    .join(" "),
-            )
-        };
+        let secrets = self.secrets_and_keys();
+        let clean = |text: &str| quotable(text, &secrets);
         let refusal = Refusal {
             status: self.status(),
             code: code.map(clean),
@@ -119,8 +112,7 @@ impl HttpResponse {
 
     /// Reads the JSON object of a successful reply with `read`, naming the server in any error.
     pub fn json<T>(&self, read: impl FnOnce(&JsonObject) -> Result<T>) -> Result<T> {
-        self.success()?
-            .read(|text| read(&JsonObject::parse(text.expose())?))
+        self.success()?.read(|text| read(&JsonObject::of(text)?))
     }
 
     /// What is needed to put this reply's expiry on our clocks.
@@ -174,29 +166,12 @@ impl HttpResponse {
             .unwrap_or(ours)
     }
 
-    /// A server may echo a secret as it arrived or as it decoded it. Query values count too, once
-    /// they are long enough to be keys.
-    fn spellings_of_secrets(&self) -> Vec<Secret> {
-        let keys = self
-            .url
-            .query_pairs()
-            .filter(|(_, value)| value.len() >= 16 && !value.contains("//"));
-        let keys: Vec<Secret> = keys.map(|(_, value)| value.into_owned().into()).collect();
-        let spellings = |secret: &Secret| {
-            let decoded = percent_encoding::percent_decode_str(secret.expose())
-                .decode_utf8_lossy()
-                .into_owned();
-            [
-                secret.clone(),
-                form_encoded(secret.expose()),
-                decoded.into(),
-            ]
-        };
-        self.secrets
-            .iter()
-            .chain(&keys)
-            .flat_map(spellings)
-            .collect()
+    /// Query values count too, once they are long enough to be keys.
+    fn secrets_and_keys(&self) -> Vec<Secret> {
+        let values = self.url.query_pairs().map(|(_, value)| value);
+        let keys = values.filter(|value| value.len() >= 16 && !value.contains("//"));
+        let keys = keys.map(|key| key.into_owned().into());
+        self.secrets.iter().cloned().chain(keys).collect()
     }
 }
 
