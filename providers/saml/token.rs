@@ -19,7 +19,10 @@ const ANY_PADDING: GeneralPurpose = GeneralPurpose::new(
 );
 
 pub(super) fn from_text(text: &str) -> Result<SubjectToken> {
-    let document = document(text)?;
+    if text.starts_with('<') {
+        return subject_token(without_stale_declaration(text).as_bytes());
+    }
+    let document = decoded(text)?;
     // Compressed data has no mark, and may even start with `<`.
     subject_token(&document).or_else(|error| subject_token(&inflated(&document)?.ok_or(error)?))
 }
@@ -51,20 +54,18 @@ fn inflated(bytes: &[u8]) -> Result<Option<Zeroizing<Vec<u8>>>> {
     Ok(None)
 }
 
-/// The bytes of the XML document that `text` is, or encodes.
-fn document(text: &str) -> Result<Zeroizing<Vec<u8>>> {
-    if text.starts_with('<') {
-        // The text is UTF-8 by now, so a declaration of anything else would lie. No signature covers it.
-        let declared = text
-            .strip_prefix("<?xml ")
-            .and_then(|rest| rest.split_once("?>"));
-        let stale = declared.filter(|(declaration, _)| {
-            declaration.contains("encoding") && !declaration.to_ascii_lowercase().contains("utf-8")
-        });
-        return Ok(Zeroizing::new(
-            stale.map_or(text, |(_, rest)| rest.trim_start()).into(),
-        ));
-    }
+/// The text is UTF-8 by now, so a declaration of anything else would lie. No signature covers it.
+fn without_stale_declaration(text: &str) -> &str {
+    let declared = text
+        .strip_prefix("<?xml ")
+        .and_then(|rest| rest.split_once("?>"));
+    let stale = declared.filter(|(declaration, _)| {
+        declaration.contains("encoding") && !declaration.to_ascii_lowercase().contains("utf-8")
+    });
+    stale.map_or(text, |(_, rest)| rest.trim_start())
+}
+
+fn decoded(text: &str) -> Result<Zeroizing<Vec<u8>>> {
     // Wrapped, in the URL alphabet, or still percent-encoded as in the form that it was copied from.
     let letters = percent_encoding::percent_decode_str(text)
         .filter(|byte| !byte.is_ascii_whitespace())
@@ -115,15 +116,17 @@ mod tests {
 
     #[test]
     fn a_declaration_of_another_encoding_is_dropped() {
-        assert_eq!(
-            *document("<?xml version=\"1.0\" encoding=\"utf-16\"?>\r\n<a/>").unwrap(),
-            b"<a/>"
-        );
-        assert!(
-            document("<?xml version=\"1.0\" encoding=\"UTF-8\"?><a/>")
-                .unwrap()
-                .starts_with(b"<?xml")
-        );
+        let stale = "<?xml version=\"1.0\" encoding=\"utf-16\"?>\r\n<a/>";
+        assert_eq!(without_stale_declaration(stale), "<a/>");
+        let true_one = stale.replace("utf-16", "UTF-8");
+        assert_eq!(without_stale_declaration(&true_one), true_one);
+    }
+
+    #[test]
+    fn plain_xml_is_not_copied_before_it_is_encoded() {
+        let text = format!("{RESPONSE}<!--{}-->", "x".repeat(1 << 20));
+        let used = allocation_counter::measure(|| drop(from_text(&text).unwrap()));
+        assert!(used.bytes_max < 3 << 19, "{used:?}");
     }
 
     #[test]
@@ -167,7 +170,7 @@ mod tests {
             }
             let letters = if padded { &encoded } else { encoded.trim_end_matches('=') };
             let wrapped = letters.as_bytes().chunks(width).map(String::from_utf8_lossy).collect::<Vec<_>>().join(&line_end);
-            let token = subject_token(&document(&wrapped).unwrap()).unwrap();
+            let token = from_text(&wrapped).unwrap();
             prop_assert_eq!(token.secret().expose(), expected);
         }
 

@@ -25,11 +25,10 @@ const LONGEST_NAMESPACE: usize = 1024;
 
 pub(crate) struct Element {
     namespace: Rc<str>,
-    /// The start tag, less its brackets.
-    tag: Box<str>,
-    /// Where its local name is in `tag`. The attributes follow.
-    name: Range<usize>,
-    text: Zeroizing<String>,
+    /// The start tag less its brackets, then the text. One buffer, as elements can be many.
+    content: Zeroizing<String>,
+    /// Where its local name starts and ends in `content`, and where the attributes after it end.
+    marks: [u32; 3],
     pub(crate) children: Vec<Element>,
     /// From its `<` to the end of its closing tag.
     pub(crate) span: Range<usize>,
@@ -37,7 +36,7 @@ pub(crate) struct Element {
 
 impl Element {
     pub(crate) fn is(&self, namespace: &str, name: &str) -> bool {
-        self.tag.get(self.name.clone()) == Some(name) && *self.namespace == *namespace
+        self.local_name() == name && *self.namespace == *namespace
     }
 
     pub(crate) fn all<'a>(
@@ -80,18 +79,29 @@ impl Element {
 
     /// Where the name in its start tag ends, in the text.
     pub(crate) fn end_of_name(&self) -> usize {
-        self.span.start + "<".len() + self.name.end
+        self.span.start + "<".len() + self.marks().1
+    }
+
+    fn marks(&self) -> (usize, usize, usize) {
+        self.marks.map(|mark| mark as usize).into()
+    }
+
+    fn local_name(&self) -> &str {
+        let (start, end, _) = self.marks();
+        self.content.get(start..end).unwrap_or_default()
     }
 
     fn attributes(&self) -> Attributes<'_> {
-        let mut attributes = Attributes::new(&self.tag, self.name.end);
+        let (_, start, end) = self.marks();
+        let mut attributes = Attributes::new(self.content.get(..end).unwrap_or_default(), start);
         // The search for duplicates would keep a list of all of them.
         attributes.with_checks(false);
         attributes
     }
 
     pub(crate) fn text(&self) -> &str {
-        self.text.trim()
+        let (.., start) = self.marks();
+        self.content.get(start..).unwrap_or_default().trim()
     }
 }
 
@@ -164,7 +174,7 @@ pub(crate) fn parse(text: &str) -> Result<Element> {
             _ => continue,
         };
         match open.last_mut() {
-            Some(element) => element.text.push_str(&piece),
+            Some(element) => element.content.push_str(&piece),
             None if piece.trim().is_empty() => {}
             None => return Err(malformed()),
         }
@@ -185,11 +195,12 @@ fn shared(known: &mut HashSet<Rc<str>>, namespace: ResolveResult<'_>) -> Option<
 
 fn element(tag: &BytesStart<'_>, namespace: Rc<str>, start: usize) -> Option<Element> {
     let end_of_name = tag.name().0.len();
+    let start_of_name = end_of_name - tag.local_name().into_inner().len();
+    let mark = |at| u32::try_from(at).ok();
     let element = Element {
         namespace,
-        tag: (**tag).into(),
-        name: end_of_name - tag.local_name().into_inner().len()..end_of_name,
-        text: Zeroizing::default(),
+        content: (**tag).to_owned().into(),
+        marks: [mark(start_of_name)?, mark(end_of_name)?, mark(tag.len())?],
         children: Vec::new(),
         span: start..start,
     };
@@ -226,6 +237,15 @@ mod tests {
         assert!(refusal(&format!("<a>{distinct}</a>")).contains("limit of 1024 namespaces"));
         assert!(refusal("<a k='&e;'/>").contains("malformed"));
         assert!(refusal("<a/><a/>").contains("more than one"));
+    }
+
+    #[test]
+    fn an_element_takes_one_allocation_and_little_room() {
+        const COUNT: u64 = 4096;
+        let text = format!("<a>{}</a>", "<b>x</b>".repeat(COUNT as usize));
+        let used = allocation_counter::measure(|| drop(parse(&text).unwrap()));
+        assert!(used.count_max < COUNT + 20, "{used:?}");
+        assert!(size_of::<Element>() <= 96);
     }
 
     proptest! {
