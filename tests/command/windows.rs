@@ -7,12 +7,17 @@ use std::{
     os::windows::{fs::OpenOptionsExt, process::CommandExt},
     path::Path,
     process::Stdio,
+    sync::mpsc,
+    thread,
+    time::Duration,
 };
 
 use gcp_wif::{SIZE_LIMIT, shell_command};
 use serde_json::json;
 
 use crate::support::{OPEN_TO_ALL, Running, World, assert_says, next_line, run, wif_path};
+
+const PATIENCE: Duration = Duration::from_secs(120);
 
 fn ready() -> World {
     let mut world = World::new();
@@ -110,7 +115,9 @@ impl Lingerer {
     }
 
     fn started(self) -> TcpStream {
-        let (connection, _) = self.0.accept().unwrap();
+        let (sender, accepted) = mpsc::channel();
+        thread::spawn(move || sender.send(self.0.accept().unwrap().0));
+        let connection = accepted.recv_timeout(PATIENCE).expect("it never started");
         let request = BufReader::new(&connection).lines().map(Result::unwrap);
         request.take_while(|line| !line.is_empty()).for_each(drop);
         connection
