@@ -103,6 +103,7 @@ fn required(environment: &Environment, name: &str) -> Result<String> {
 fn trimmed(text: &Secret) -> Result<Secret> {
     match text.expose().trim() {
         "" => Err(Error::new("it is empty")),
+        token if token.len() == text.expose().len() => Ok(text.clone()),
         token => Ok(token.into()),
     }
 }

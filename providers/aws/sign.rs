@@ -23,6 +23,9 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'.')
     .remove(b'~');
 
+/// Far more than AWS takes in a header. Signing and encoding multiply the size.
+const LONGEST_KEY_PART: usize = 256 << 10;
+
 /// A POST to STS.
 pub(super) struct Post<'a> {
     pub(super) url: &'a Url,
@@ -45,6 +48,12 @@ impl Post<'_> {
             keys.access_key_id(),
             keys.session_token().unwrap_or_default(),
         ];
+        if in_headers.iter().any(|part| part.len() > LONGEST_KEY_PART) {
+            return Err(cannot_sign(format_args!(
+                "the key id or the session token is larger than the limit of {} KiB",
+                LONGEST_KEY_PART >> 10
+            )));
+        }
         if !in_headers
             .iter()
             .all(|part| part.bytes().all(|byte| byte.is_ascii_graphic()))

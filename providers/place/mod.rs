@@ -135,7 +135,7 @@ impl TokenSource {
             return Err(Error::new("it holds JSON where a token was expected")
                 .with_fix(r#"name the token's field in the source: "format": {"type": "json", "subject_token_field_name": "..."}"#));
         }
-        if !token_type.is_jwt() {
+        if !token_type.is_jwt() || !token.expose().contains(['"', '\n']) {
             return Ok(token);
         }
         // `jq` without -r leaves quotes, and PowerShell wraps long lines. A JWT has neither.

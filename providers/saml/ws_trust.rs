@@ -194,7 +194,9 @@ impl WsTrust {
                 "add a relying party trust with the identifier {party}, or set `relying_party`"
             )));
         }
-        cut_assertion(response.text()?.expose())
+        // A statement of its own, so that the reply's text is freed before the assertion is read.
+        let assertion = cut_assertion(response.text()?.expose());
+        assertion
             .and_then(|assertion| subject_token(assertion.expose().as_bytes()))
             .map_err(|error| error.context(format_args!("the reply of {}", self.endpoint)))
     }

@@ -9,6 +9,8 @@ const REPLY_SVIDS: u64 = 1;
 const SVID_SPIFFE_ID: u64 = 1;
 const SVID_TOKEN: u64 = 2;
 
+const FIELD_NUMBERS: std::ops::Range<u64> = 1..1 << 29;
+
 const VARINT: u64 = 0;
 const FIXED_64: u64 = 1;
 const LENGTH_DELIMITED: u64 = 2;
@@ -117,6 +119,10 @@ impl<'a> Fields<'a> {
             return Ok(None);
         }
         let key = self.varint()?;
+        let number = key >> 3;
+        if !FIELD_NUMBERS.contains(&number) {
+            return Err("a field has an impossible number");
+        }
         let content = match key & 0b111 {
             LENGTH_DELIMITED => {
                 let length = self.varint()?;
@@ -127,10 +133,7 @@ impl<'a> Fields<'a> {
             FIXED_32 => self.take(4).map(|_| None)?,
             _ => return Err("a field has an unknown type"),
         };
-        Ok(Some(Field {
-            number: key >> 3,
-            content,
-        }))
+        Ok(Some(Field { number, content }))
     }
 
     fn varint(&mut self) -> Result<u64, Flaw> {

@@ -59,6 +59,11 @@ fn each_flaw_is_named() {
         (framed(&too_large), "a number is too large"),
         (framed(&[0x80; 11]), "a number is too large"),
         (framed(&[0x08, 1]), "a field has the wrong type"),
+        (framed(&[0, 0]), "a field has an impossible number"),
+        (
+            framed(&[0x80, 0x80, 0x80, 0x80, 0x10, 0]),
+            "a field has an impossible number",
+        ),
         (framed(&[0x13]), "a field has an unknown type"),
         (framed(&[0x0a, 3, 0x0a, 1, 0xff]), "a field is not UTF-8"),
         (

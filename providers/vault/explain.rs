@@ -9,6 +9,8 @@ use crate::{
     serde_json::{self, Value},
 };
 
+/// Vault's own are far smaller, and a tree of JSON can take a hundred times the room of its text.
+const LARGEST_REFUSAL: usize = 64 << 10;
 /// These change how Vault's own client connects, so they may be why it gets through and we do not.
 const UNREAD_VARIABLES: [&str; 7] = [
     "CAPATH",
@@ -29,7 +31,7 @@ pub(super) fn no_reply(error: Error, variables: &Variables<'_>) -> Error {
 
 /// `None` for a success, and for a failure that is not in Vault's words.
 pub(super) fn refusal(response: &HttpResponse, role: &str, login: Option<&Login>) -> Option<Error> {
-    if response.status().is_success() {
+    if response.status().is_success() || response.body().len() > LARGEST_REFUSAL {
         return None;
     }
     let body: Value = serde_json::from_slice(response.body()).ok()?;

@@ -20,6 +20,9 @@ use crate::{
     time::roughly,
 };
 
+/// Several times what TLS servers take in a handshake.
+const LARGEST_CHAIN: usize = 1 << 20;
+
 pub(super) static CRYPTO: LazyLock<Arc<CryptoProvider>> =
     LazyLock::new(|| Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
 
@@ -99,6 +102,12 @@ impl ClientCertificate {
 
 fn distinct_certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
     let mut chain = certificates(pem).map_err(|error| error.context("the certificate"))?;
+    if chain.iter().map(|der| der.len()).sum::<usize>() > LARGEST_CHAIN {
+        return Err(Error::new(format_args!(
+            "the chain of certificates is larger than the limit of {} MiB",
+            LARGEST_CHAIN >> 20
+        )));
+    }
     let mut seen = HashSet::new();
     chain.retain(|certificate| seen.insert(certificate.to_vec()));
     Ok(chain)

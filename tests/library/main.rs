@@ -24,6 +24,7 @@ mod proxies;
 mod retries;
 mod server;
 mod signed_urls;
+mod sizes;
 mod sources;
 mod stalls;
 #[path = "../support/mod.rs"]

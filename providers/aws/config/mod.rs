@@ -15,6 +15,8 @@ use super::paths::{PROFILE_VARIABLES, Paths, named_profile};
 use crate::{Environment, Error, Secret, SubjectRequest, providers::Result, shell_command};
 
 const DEFAULT: &str = "default";
+/// More profiles than an error has room to name.
+const MOST_NAMED: usize = 1000;
 /// An empty file younger than this is taken to be in the middle of a rewrite.
 const REWRITE: Duration = Duration::from_secs(1);
 
@@ -137,7 +139,7 @@ impl Config {
         } else {
             format!(
                 "the profiles are: {}",
-                Vec::from_iter(others.iter().copied()).join(", ")
+                Vec::from_iter(others.iter().copied().take(MOST_NAMED)).join(", ")
             )
         });
         if self.config.section(name).is_some() {
@@ -207,7 +209,11 @@ fn split_header(header: &str) -> Option<[String; 3]> {
     if header == DEFAULT {
         return Some(["profile", DEFAULT, header].map(str::to_owned));
     }
-    let [kind, name] = shlex::split(header)?.try_into().ok()?;
+    let mut words = shlex::Shlex::new(header);
+    let (kind, name) = (words.next()?, words.next()?);
+    if words.next().is_some() || words.had_error {
+        return None;
+    }
     header
         .starts_with(&kind)
         .then(|| [kind, name, header.to_owned()])
@@ -257,4 +263,16 @@ async fn read_settled(request: &SubjectRequest, path: &Path) -> Result<Option<Se
         return request.read_filled_file(path).await.map(Some);
     }
     Ok(None)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_header_of_many_words_is_not_split_to_its_end() {
+        let header = format!("profile{}", " a".repeat(1 << 16));
+        let used = allocation_counter::measure(|| assert!(split_header(&header).is_none()));
+        assert!(used.bytes_max < 1024, "{used:?}");
+    }
 }

@@ -1,7 +1,7 @@
 use gcp_wif::{JsonObject, Secret};
 use serde_json::{Map, json};
 
-use super::hosts::{REGISTRIES, is_served};
+use super::{hosts::is_served, target::REGISTRIES};
 use crate::cli::{
     Result,
     options::TokenOptions,

@@ -3,7 +3,7 @@ use std::process::ExitCode;
 use gcp_wif::{JsonObject, Secret};
 use serde_json::json;
 
-use super::hosts::{REGISTRIES, is_served};
+use super::{hosts::is_served, target::REGISTRIES};
 use crate::cli::{
     Result,
     options::TokenOptions,

@@ -5,6 +5,7 @@ mod docker;
 mod git;
 mod hosts;
 mod kubectl;
+mod target;
 
 use std::process::ExitCode;
 
