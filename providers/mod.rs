@@ -22,6 +22,8 @@ mod vault;
 #[cfg(feature = "x509")]
 mod x509;
 
+use std::fmt::Display;
+
 #[cfg(feature = "aws")]
 pub use aws::Aws;
 #[cfg(feature = "aws-web-identity")]
@@ -97,6 +99,16 @@ fn required(environment: &Environment, name: &str) -> Result<String> {
     environment
         .get(name)
         .ok_or_else(|| Error::new(format_args!("the variable {name} is not set")))
+}
+
+/// For code that a credential file names: a program, or a PKCS#11 module.
+fn check_consent(environment: &Environment, to_what: impl Display) -> Result<()> {
+    const CONSENT: &str = "GOOGLE_EXTERNAL_ACCOUNT_ALLOW_EXECUTABLES";
+    if environment.get(CONSENT).as_deref() == Some("1") {
+        return Ok(());
+    }
+    let fix = format!("if you trust the credential file, set {CONSENT}=1");
+    Err(Error::new(format_args!("{to_what} needs your consent")).with_fix(fix))
 }
 
 /// A token without the white space that files and shells put around it.

@@ -9,10 +9,9 @@ use std::{
 
 use crate::{
     Error, JsonObject, Secret, SubjectRequest, TokenType,
-    providers::{Result, from_epoch},
+    providers::{Result, check_consent, from_epoch},
 };
 
-const CONSENT: &str = "GOOGLE_EXTERNAL_ACCOUNT_ALLOW_EXECUTABLES";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A program that prints a token as Google's version 1 reply. It converts into a
@@ -100,13 +99,7 @@ impl Executable {
         request: &SubjectRequest,
         expected: TokenType,
     ) -> Result<Reply> {
-        if request.environment().get(CONSENT).as_deref() != Some("1") {
-            return Err(
-                Error::new("running a program needs your consent").with_fix(format_args!(
-                    "if you trust the credential file, set {CONSENT}=1"
-                )),
-            );
-        }
+        check_consent(request.environment(), "running a program")?;
         if let Some(reply) = self.saved_reply(request).await? {
             return Ok(reply);
         }

@@ -65,7 +65,9 @@ const EXAMPLES: &str = "Examples:
   wif token --profile prod
   wif exec --profile prod -- terraform apply";
 
+// Deferred, so that a start builds the options of its own verb only.
 #[derive(Subcommand)]
+#[command(defer = true)]
 enum Verb {
     /// Print an access token
     Token(tokens::AccessToken),

@@ -63,7 +63,7 @@ pub(crate) struct CacheOption {
     cache: bool,
 }
 
-/// All of the above.
+// All of the above. A doc comment would become the help of each verb that takes it.
 #[derive(Args)]
 pub(crate) struct TokenOptions {
     #[command(flatten)]

@@ -36,7 +36,7 @@ pub(crate) struct Serve {
     server: ServerOptions,
 }
 
-/// What `serve` and `exec` share.
+// What `serve` and `exec` share. A doc comment would become their help.
 #[derive(Args)]
 pub(crate) struct ServerOptions {
     /// The project id to report [default: GOOGLE_CLOUD_PROJECT, then the account's]

@@ -3,9 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use super::uri::ModuleName;
-use crate::{Environment, Error, providers::Result};
+use crate::{
+    Environment, Error,
+    providers::{Result, check_consent},
+};
 
-const CONSENT: &str = "GOOGLE_EXTERNAL_ACCOUNT_ALLOW_EXECUTABLES";
 const INSTALL: &str = "install the device's PKCS#11 library, and name it in `module-path`; \
     a TPM's is in libtpm2-pkcs11-1 (Debian) or tpm2-pkcs11 (Red Hat)";
 
@@ -22,20 +24,11 @@ pub(super) fn find(module: &ModuleName, environment: &Environment) -> Result<Pat
         ))
         .with_fix(INSTALL)
     })?;
-    if environment.get(CONSENT).as_deref() == Some("1") {
-        return Ok(path);
+    if let Some(doubt) = reason_to_doubt(&path) {
+        let loading = format_args!("loading the module {}", path.display());
+        check_consent(environment, loading).map_err(|error| error.with_evidence(doubt))?;
     }
-    let Some(doubt) = reason_to_doubt(&path) else {
-        return Ok(path);
-    };
-    Err(Error::new(format_args!(
-        "loading the module {} needs your consent",
-        path.display()
-    ))
-    .with_evidence(doubt)
-    .with_fix(format_args!(
-        "if you trust the credential file, set {CONSENT}=1"
-    )))
+    Ok(path)
 }
 
 fn installed(name: &str) -> Result<PathBuf> {

@@ -42,6 +42,7 @@ pub(crate) const EXAMPLES: &str = r"Examples:
       --project-number 123456789012 --pool example-staff --provider corp-idp --profile staff";
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub(crate) enum Init {
     /// EC2, Lambda, ECS, Fargate, EKS, or an AWS profile
     Aws(For<cloud::Aws>),
