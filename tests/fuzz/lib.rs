@@ -1,0 +1,40 @@
+//! What the targets share.
+
+use std::error::Error as StdError;
+
+use gcp_wif::{
+    Builder, Environment, Error, Transport,
+    bytes::Bytes,
+    http::{Request, Response},
+};
+
+/// Answers every request from memory.
+struct InMemory<F>(F);
+
+impl<F: Fn(&Request<Bytes>) -> Response<Bytes> + Send + Sync + 'static> Transport for InMemory<F> {
+    async fn send(
+        &self,
+        request: Request<Bytes>,
+    ) -> Result<Response<Bytes>, Box<dyn StdError + Send + Sync>> {
+        Ok(self.0(&request))
+    }
+}
+
+/// Cuts `builder` off from the process's variables and from the network.
+pub fn isolated(
+    builder: Builder,
+    answer: impl Fn(&Request<Bytes>) -> Response<Bytes> + Send + Sync + 'static,
+) -> Builder {
+    builder
+        .environment(Environment::empty())
+        .transport(InMemory(answer))
+}
+
+/// All that an error shows, none of which a terminal may obey.
+pub fn shown(error: &Error) -> String {
+    let lines = error.evidence().iter().chain(error.fix());
+    for line in lines.map(String::as_str).chain([error.message()]) {
+        assert!(!line.contains(char::is_control), "{error:?}");
+    }
+    format!("{error}\n{error:?}")
+}
