@@ -11,6 +11,8 @@ use crate::{
 pub(crate) const SAML: &str = "urn:oasis:names:tc:SAML:2.0:assertion";
 const PROTOCOL: &str = "urn:oasis:names:tc:SAML:2.0:protocol";
 const SUCCESS: &str = "urn:oasis:names:tc:SAML:2.0:status:Success";
+/// Claims are kept for as long as the token. Google takes 127 bytes of a subject.
+const LARGEST_CLAIMS: usize = 256 << 10;
 
 #[expect(
     clippy::field_reassign_with_default,
@@ -18,7 +20,6 @@ const SUCCESS: &str = "urn:oasis:names:tc:SAML:2.0:status:Success";
 )]
 pub(crate) fn claims(root: &Element) -> Result<Claims> {
     let assertion = assertion(root)?;
-    let text = |element: &Element| element.text().to_owned();
     let time =
         |path: &[&str], attribute| parse_time(&assertion.find(SAML, path)?.attribute(attribute)?);
     let restrictions = assertion
@@ -32,17 +33,25 @@ pub(crate) fn claims(root: &Element) -> Result<Claims> {
         ),
         time(&["AuthnStatement"], "SessionNotOnOrAfter"),
     ];
-    let mut claims = Claims::default();
-    claims.issuer = assertion
+    let issuer = assertion
         .find(SAML, &["Issuer"])
-        .or(root.find(SAML, &["Issuer"]))
-        .map(text);
-    claims.subject = assertion.find(SAML, &["Subject", "NameID"]).map(text);
-    claims.audiences.extend(
-        restrictions
-            .flat_map(|restriction| restriction.all(SAML, "Audience"))
-            .map(text),
-    );
+        .or(root.find(SAML, &["Issuer"]));
+    let subject = assertion.find(SAML, &["Subject", "NameID"]);
+    let audiences: Vec<_> = restrictions
+        .flat_map(|restriction| restriction.all(SAML, "Audience"))
+        .collect();
+    let kept = issuer.iter().chain(&subject).chain(&audiences);
+    if kept.map(|element| element.span.len()).sum::<usize>() > LARGEST_CLAIMS {
+        return Err(Error::new(format_args!(
+            "its issuer, subject and audiences are larger than the limit of {} KiB",
+            LARGEST_CLAIMS >> 10
+        )));
+    }
+    let text = |element: &Element| element.text().to_owned();
+    let mut claims = Claims::default();
+    claims.issuer = issuer.map(text);
+    claims.subject = subject.map(text);
+    claims.audiences = audiences.into_iter().map(text).collect();
     claims.issued_at = time(&["Conditions"], "NotBefore").or(time(&[], "IssueInstant"));
     claims.expires_at = ends.into_iter().flatten().min();
     Ok(claims)
@@ -132,6 +141,13 @@ mod tests {
                 .message()
                 .contains("0 assertions")
         );
+    }
+
+    #[test]
+    fn huge_claims_are_refused() {
+        let huge = RESPONSE.replace("https://idp.example", &"x".repeat(LARGEST_CLAIMS));
+        let error = read(&huge).unwrap_err();
+        assert!(error.message().ends_with("limit of 256 KiB"), "{error}");
     }
 
     #[test]

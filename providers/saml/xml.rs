@@ -106,12 +106,14 @@ impl Element {
 }
 
 pub(crate) fn parse(text: &str) -> Result<Element> {
+    // quick-xml skips a byte-order mark, and counts from after it.
+    let skipped = text.len() - text.strip_prefix('\u{feff}').unwrap_or(text).len();
     let mut reader = NsReader::from_str(text);
     reader.config_mut().expand_empty_elements = true;
     let (mut open, mut root, mut count) = (Vec::<Element>::new(), None, 0);
     let mut namespaces = HashSet::new();
     loop {
-        let start = reader.buffer_position() as usize;
+        let start = skipped + reader.buffer_position() as usize;
         // quick-xml's own errors quote the document.
         let malformed = || {
             let line = 1 + text
@@ -156,7 +158,7 @@ pub(crate) fn parse(text: &str) -> Result<Element> {
             }
             Event::End(_) => {
                 let mut closed = open.pop().ok_or_else(malformed)?;
-                closed.span.end = reader.buffer_position() as usize;
+                closed.span.end = skipped + reader.buffer_position() as usize;
                 closed.children.shrink_to_fit();
                 match open.last_mut() {
                     Some(parent) => parent.children.push(closed),
@@ -237,6 +239,11 @@ mod tests {
         assert!(refusal(&format!("<a>{distinct}</a>")).contains("limit of 1024 namespaces"));
         assert!(refusal("<a k='&e;'/>").contains("malformed"));
         assert!(refusal("<a/><a/>").contains("more than one"));
+    }
+
+    #[test]
+    fn a_span_counts_a_byte_order_mark() {
+        assert_eq!(parse("\u{feff}<a/>").unwrap().span, 3..7);
     }
 
     #[test]
