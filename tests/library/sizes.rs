@@ -7,7 +7,7 @@ use gcp_wif::{
 
 use crate::{
     fake::{Answer, Fake},
-    support::assert_says,
+    support::{World, assert_says},
 };
 
 const MIB: usize = 1 << 20;
@@ -40,6 +40,21 @@ fn a_refused_token_is_held_only_as_itself_and_in_its_form() {
     let (error, used) = refusal(builder, &[("TOKEN", &"&".repeat(MIB))]);
     assert_says(error, "this token is no good");
     assert!(used < 5 * MIB, "{used}");
+}
+
+#[test]
+fn a_body_is_not_copied_on_its_way_to_the_network() {
+    let mut world = World::new();
+    world.set("TOKEN", "&".repeat(MIB));
+    let file = world.source(serde_json::json!({"env": "TOKEN"}));
+    let credentials = world.builder(&file).build().unwrap();
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let runtime = runtime.enable_all().build().unwrap();
+    let used = allocation_counter::measure(|| {
+        let error = runtime.block_on(credentials.access_token()).unwrap_err();
+        assert!(error.status().is_some(), "{error}");
+    });
+    assert!(used.bytes_max < 5 * MIB as u64, "{used:?}");
 }
 
 #[test]
